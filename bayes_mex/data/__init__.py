@@ -1,0 +1,1 @@
+"""Tables, formulas, weights, matching by id, panels and the bundled data sets."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: filters, traces, polynomial tables, optimisers and sandwiches."""

@@ -1,0 +1,66 @@
+"""Array types and the few linear-algebra steps that every estimator needs."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = scipy.sparse.csr_array
+
+
+def orthonormalize(regressors: Array) -> tuple[Array, Array]:
+    """Return (Q, basis) with Q = regressors @ basis orthonormal, so that beta = basis @ (Q's coefficients).
+
+    Working with Q keeps the normal equations well conditioned whatever the units of measurement.
+    """
+    if regressors.shape[1] == 0:
+        return regressors, np.zeros((0, 0))
+    q, r = scipy.linalg.qr(regressors, mode="economic", check_finite=False)
+    return np.ascontiguousarray(q), scipy.linalg.solve_triangular(r, np.eye(len(r)))
+
+
+class Projection:
+    """Least squares on well-conditioned columns."""
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+        self.gram = columns.T @ columns
+        self.inverse = np.linalg.inv(self.gram)
+
+    def split(self, target: Array) -> tuple[Array, Array]:
+        """Coefficients and residuals. A second pass restores what a large mean of the target cancels."""
+        first = self.inverse @ (self.columns.T @ target)
+        residual = target - self.columns @ first
+        second = self.inverse @ (self.columns.T @ residual)
+        residual -= self.columns @ second
+        return first + second, residual
+
+
+def covariance_root(cov: Array) -> Array:
+    """A square F with F F' = cov. Negative eigenvalues of the correlation matrix are set to zero."""
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    if not np.isfinite(cov).all():
+        return np.full_like(cov, np.nan)
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh((cov + cov.T) / 2 / np.outer(divisor, divisor))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def is_positive_definite(matrix: Array, tolerance: float = 1e-10) -> bool:
+    """Whether a symmetric matrix is positive definite, judged on the correlation scale."""
+    diagonal = np.diag(matrix)
+    if not np.isfinite(matrix).all() or (diagonal <= 0).any():
+        return False
+    scale = np.sqrt(diagonal)
+    return bool((np.linalg.eigvalsh(matrix / np.outer(scale, scale)) > tolerance).all())
+
+
+def chunks(count: int, width: int, cells: int = 4_000_000) -> list[slice]:
+    """Cut `count` items of `width` numbers each into slices of about `cells` numbers."""
+    size = max(1, cells // max(width, 1))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,0 +1,244 @@
+"""Spatial filters S(value): the matrix exponential e^{αW} and its autoregressive twin I − ρW.
+
+Both act on vectors or on blocks of columns, and neither is ever formed as a dense matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from bayes_mex.numerics.arrays import Array, Sparse
+
+DENSE_EIGENVALUES = 400  # the largest order whose eigenvalues are computed from a dense copy
+_LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
+
+
+def spectral_radius(matrix: Sparse) -> float:
+    """The largest modulus of an eigenvalue."""
+    if matrix.nnz == 0:
+        return 0.0
+    if matrix.shape[0] <= DENSE_EIGENVALUES:
+        return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
+    if scipy.sparse.csgraph.connected_components(matrix, connection="strong")[0] == matrix.shape[0]:
+        return 0.0  # no cycle: the matrix is nilpotent, and Arnoldi iteration would return noise
+    start = np.linspace(1, 1.5, matrix.shape[0])
+    which = "LR" if matrix.data.min() >= 0 else "LM"
+    found = scipy.sparse.linalg.eigs(matrix, k=1, which=which, v0=start, tol=1e-10, ncv=40)[0]
+    return float(np.abs(found[0]))
+
+
+def _taylor_terms(reach: float) -> int:
+    """How many powers make the remainder of exp(reach) smaller than rounding."""
+    count, term = 0, 1.0
+    while term * reach / (count + 1) > 1e-17:
+        count += 1
+        term *= reach / count
+    return count
+
+
+class Filter(ABC):
+    """A one-parameter family of matrices S(value) built on sparse weights W, with S(0) = I."""
+
+    prefix: ClassVar[str]
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+        self.n: int = matrix.shape[0]
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return abs(self.matrix).sum(axis=1)
+
+    @cached_property
+    def scale(self) -> float:
+        """The typical row sum: a parameter of 1 / scale is strong dependence."""
+        sums = self._row_sums
+        return float(sums @ sums / sums.sum()) if sums.any() else 1.0
+
+    def lag(self, x: Array, transpose: bool = False) -> Array:
+        """W x."""
+        return (self._transposed if transpose else self.matrix) @ x
+
+    @property
+    @abstractmethod
+    def bound(self) -> float:
+        """The parameter lies strictly between −bound and bound."""
+
+    @abstractmethod
+    def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        """S x. An array of values gives each column of x its own."""
+
+    @abstractmethod
+    def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        """S⁻¹ x. An array of values gives each column of x its own."""
+
+    @abstractmethod
+    def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
+        """The first two derivatives of S x in the parameter, given x and S x."""
+
+    @abstractmethod
+    def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
+        """(dS / dvalue) S⁻¹ x."""
+
+    @abstractmethod
+    def logdet(self, value: float) -> float:
+        """log |det S|."""
+
+    @abstractmethod
+    def logdet_derivatives(self, value: float) -> tuple[float, float]:
+        """The first two derivatives of log |det S|."""
+
+    @abstractmethod
+    def inverse_series(self, value: Array, orders: int) -> Array:
+        """The coefficients of W⁰ … W^(orders − 1) in S⁻¹, a row for each value."""
+
+    def path(self, x: Array, centre: float) -> Callable[[float], Array]:
+        """value ↦ S(value) x, for many values near `centre`."""
+        return lambda value: self.apply(value, x)
+
+
+class Exponential(Filter):
+    """S = e^{αW}, applied by a scaled Taylor series. W has a zero diagonal, so det S = 1."""
+
+    prefix = "alpha"
+
+    @property
+    def bound(self) -> float:
+        return math.inf
+
+    @cached_property
+    def norm(self) -> float:
+        return float(self._row_sums.max(initial=0.0))
+
+    def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        reach = float(np.max(np.abs(value))) * self.norm
+        steps = max(1, math.ceil(reach / _LONGEST_STEP))
+        total = np.array(x, dtype=float, order="C")
+        for _ in range(steps):
+            term = total
+            for power in range(1, _taylor_terms(reach / steps) + 1):
+                term = self.lag(term, transpose)
+                term *= value / (steps * power)
+                total += term
+        return total
+
+    def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        return self.apply(-value, x, transpose)
+
+    def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
+        first = self.lag(filtered)
+        return first, self.lag(first)
+
+    def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
+        return self.lag(x, transpose)
+
+    def logdet(self, value: float) -> float:
+        return 0.0
+
+    def logdet_derivatives(self, value: float) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def inverse_series(self, value: Array, orders: int) -> Array:
+        ratios = -value[:, None] / np.arange(1, orders)
+        return np.cumprod(np.column_stack([np.ones(len(value)), ratios]), axis=1)
+
+    def path(self, x: Array, centre: float) -> Callable[[float], Array]:
+        series = [self.apply(centre, x)]  # (W / norm)^j S(centre) x / j!, grown on demand
+
+        def at(value: float) -> Array:
+            step = (value - centre) * self.norm
+            if abs(step) > _LONGEST_STEP:
+                return self.apply(value - centre, series[0])
+            terms = _taylor_terms(abs(step))
+            while len(series) <= terms:
+                series.append(self.lag(series[-1]) / (len(series) * self.norm))
+            total = series[terms].copy()
+            for term in reversed(series[:terms]):
+                total *= step
+                total += term
+            return total
+
+        return at
+
+
+class Autoregressive(Filter):
+    """S = I − ρW, solved by sparse LU. |ρ| stays below the reciprocal of W's spectral radius."""
+
+    prefix = "rho"
+
+    def __init__(self, matrix: Sparse) -> None:
+        super().__init__(matrix)
+        self._logdets: dict[float, float] = {}
+        self._last: tuple[float, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None}  # a factorisation cannot be pickled
+
+    @cached_property
+    def bound(self) -> float:
+        sums = self._row_sums[self._row_sums > 0]
+        if len(sums) and np.ptp(sums) < 1e-9 * sums[0]:
+            return 1 / round(float(sums[0]), 12)
+        radius = spectral_radius(self.matrix)
+        return 1 / radius if radius > 1e-3 * self.scale else 1 / self.scale
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        return np.linalg.eigvals(self.matrix.toarray())
+
+    def _factor(self, value: float) -> Any:
+        last = self._last
+        if last is None or last[0] != value:
+            system = (scipy.sparse.eye_array(self.n) - value * self.matrix).tocsc()
+            options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
+            last = value, scipy.sparse.linalg.splu(system, permc_spec="MMD_AT_PLUS_A", options=options)
+            self._last = last
+        return last[1]
+
+    def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        return x - value * self.lag(x, transpose)
+
+    def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
+        if isinstance(value, np.ndarray) and value.ndim:
+            return np.column_stack([self.solve(v, x[:, j], transpose) for j, v in enumerate(value)])
+        return self._factor(float(value)).solve(np.asarray(x, dtype=float), "T" if transpose else "N")
+
+    def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
+        return -self.lag(x), np.zeros_like(filtered)
+
+    def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
+        return -self.lag(self.solve(value, x, transpose), transpose)
+
+    def logdet(self, value: float) -> float:
+        if self.n <= DENSE_EIGENVALUES:
+            return float(np.log(np.abs(1 - value * self._eigenvalues)).sum())
+        if value not in self._logdets:
+            self._logdets[value] = float(np.log(np.abs(self._factor(value).U.diagonal())).sum())
+        return self._logdets[value]
+
+    def logdet_derivatives(self, value: float) -> tuple[float, float]:
+        if self.n <= DENSE_EIGENVALUES:
+            ratios = self._eigenvalues / (1 - value * self._eigenvalues)
+            return -float(ratios.sum().real), -float((ratios**2).sum().real)
+        step = 2e-4 * (self.bound - abs(value))
+        below, above, here = (self.logdet(value + sign * step) for sign in (-1, 1, 0))
+        return (above - below) / (2 * step), (above - 2 * here + below) / step**2
+
+    def inverse_series(self, value: Array, orders: int) -> Array:
+        return value[:, None] ** np.arange(orders)
+
+
+FILTERS: dict[str, type[Filter]] = {"mess": Exponential, "sar": Autoregressive}

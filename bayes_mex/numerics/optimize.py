@@ -1,0 +1,102 @@
+"""Maximisation and root finding in a few parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from bayes_mex.numerics.arrays import Array, is_positive_definite
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended. Only a converged one is a local maximum."""
+
+    point: Array
+    value: float
+    converged: bool
+
+
+def maximize(
+    objective: Callable[[Array], tuple[float, Array, Array]], start: Array, scale: Array, bound: Array
+) -> Maximum:
+    """Newton's method on a log-likelihood that returns its value, gradient and Hessian.
+
+    No step is longer than `scale`, and the point stays strictly within ± `bound`.
+    """
+    point = np.array(start, dtype=float)
+    value, gradient, hessian = objective(point)
+    for _ in range(100):
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            break
+        size = np.sqrt(np.abs(np.diag(hessian))) + 1e-300
+        curvatures, directions = np.linalg.eigh(hessian / np.outer(size, size))
+        step = directions @ (directions.T @ (gradient / size) / np.maximum(np.abs(curvatures), 1e-12)) / size
+        gain = float(gradient @ step)
+        if gain < 1e-9:  # within 3e-5 standard errors; the last step squares that
+            inside = bool((np.abs(point + step) < bound).all())
+            return Maximum(point + step * inside, value, inside and is_positive_definite(-hessian))
+        room = np.minimum(scale, 0.8 * (bound - point * np.sign(step)))
+        if (room < 1e-7 * scale).any():
+            break
+        step /= max(1.0, float(np.max(np.abs(step) / room)))
+        for _ in range(30):
+            trial = objective(point + step)
+            # Close to the maximum, rounding in the value can exceed the gain.
+            if trial[0] >= value or (gain < 1e-4 and np.isfinite(trial[0])):
+                break
+            step /= 3
+        else:
+            break
+        point = point + step
+        value, gradient, hessian = trial
+    return Maximum(point, value, False)
+
+
+def grid_peaks(values: Array, most: int = 3) -> list[tuple[int, ...]]:
+    """The indices of the highest local maxima of values on a grid, best first."""
+    values = np.where(np.isfinite(values), values, -np.inf)
+    cross = scipy.ndimage.generate_binary_structure(values.ndim, 1)
+    peaks = np.argwhere(values >= scipy.ndimage.maximum_filter(values, footprint=cross, mode="nearest"))
+    return sorted((tuple(peak) for peak in peaks), key=lambda peak: -values[peak])[:most]
+
+
+def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """Central differences, a column for each coordinate."""
+    shifts = np.diag(steps)
+    return np.column_stack(
+        [(function(point + h) - function(point - h)) / (2 * s) for h, s in zip(shifts, steps, strict=True)]
+    )
+
+
+def find_root(
+    function: Callable[[Array], Array], start: Array, spread: Array, bound: Array
+) -> tuple[Array, bool]:
+    """Damped Newton steps on estimating equations. `spread` is roughly the standard errors.
+
+    Returns the last point and whether it is a root.
+    """
+    point = np.array(start, dtype=float)
+    value = function(point)
+    for _ in range(50):
+        slope = jacobian(function, point, 1e-3 * np.minimum(spread, bound - np.abs(point)))
+        if not np.isfinite(slope).all() or np.linalg.cond(slope * np.outer(spread, spread)) > 1e12:
+            break
+        step = -np.linalg.solve(slope, value)
+        length = float(np.max(np.abs(step) / spread))
+        if length < 1e-5:
+            return point + step, True
+        step /= max(1.0, length / 10)
+        for _ in range(12):
+            if (np.abs(point + step) < bound).all():
+                trial = function(point + step)
+                if np.max(np.abs(np.linalg.solve(slope, trial)) / spread) < length:
+                    break
+            step /= 2
+        else:
+            break
+        point, value = point + step, trial
+    return point, False

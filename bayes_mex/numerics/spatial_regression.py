@@ -1,0 +1,180 @@
+"""The regression S(α) y = X β + u, R(τ) u = ε, for any two filters: its profile likelihood and maximum."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
+from bayes_mex.numerics.filters import Filter
+from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize
+from bayes_mex.numerics.regression_table import Slice
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The regression at one φ = (α, τ), with β and σ solved out. Coefficients refer to the orthonormal X."""
+
+    phi: Array
+    projection: Projection
+    coefficients: Array
+    innovations: Array
+    sigma: float
+    loglik: float
+    gradient: Array
+    hessian: Array
+    directions: Array  # ∂ε/∂φ at fixed β, less its projection on the filtered regressors
+    coefficient_slopes: Array  # dβ/dφ
+    sigma_slopes: Array  # dσ/dφ
+
+
+class SpatialRegression:
+    """φ holds the parameters of the filters that are present: the lag's, then the error's."""
+
+    def __init__(self, y: Array, regressors: Array, lag: Filter | None, error: Filter | None) -> None:
+        self.y, self.lag, self.error, self.n = y, lag, error, len(y)
+        self.filters = [f for f in (lag, error) if f is not None]
+        self.columns, self.basis = orthonormalize(regressors)
+        self._plain = Projection(self.columns)
+        self.scale = np.array([1 / f.scale for f in self.filters])
+        # e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
+        self.bound = np.array([min(f.bound, 12 / f.scale) for f in self.filters])
+
+    @property
+    def plain_sigma(self) -> float:
+        """The root-mean-square residual of least squares without any filter."""
+        return float(np.sqrt(np.mean(self._plain.split(self.y)[1] ** 2)))
+
+    def split(self, phi: Array) -> tuple[float, float]:
+        return (float(phi[0]) if self.lag else 0.0), (float(phi[-1]) if self.error else 0.0)
+
+    def whiten(self, tau: float, x: Array, transpose: bool = False) -> Array:
+        """R(τ) x."""
+        return self.error.apply(tau, x, transpose) if self.error else x
+
+    def _projection(self, tau: float) -> Projection:
+        return Projection(self.whiten(tau, self.columns)) if self.error else self._plain
+
+    def _logdet(self, phi: Array) -> float:
+        return sum(f.logdet(float(value)) for f, value in zip(self.filters, phi, strict=True))
+
+    def _loglik(self, phi: Array, squares: float) -> float:
+        return self._logdet(phi) - self.n / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / self.n) + 1)
+
+    def profile(self, phi: Array) -> Profile:
+        """The profile log-likelihood with its exact gradient and Hessian."""
+        alpha, tau = self.split(phi)
+        projection, d = self._projection(tau), len(phi)
+        lagged = self.lag.apply(alpha, self.y) if self.lag else self.y
+        coefficients, eps = projection.split(self.whiten(tau, lagged))
+        first = np.empty((self.n, d))
+        second = np.zeros((d, d))  # ε' ∂²ε/∂φ∂φ'
+        moved = np.zeros((len(coefficients), d))  # (∂X/∂φ)' ε
+        if self.lag:
+            slope, curve = self.lag.derivatives(self.y, lagged)
+            first[:, 0] = self.whiten(tau, slope)
+            second[0, 0] = eps @ projection.split(self.whiten(tau, curve))[1]
+        if self.error:
+            first[:, -1], curve = self.error.derivatives(lagged - self.columns @ coefficients, eps)
+            second[-1, -1] = eps @ curve
+            moved[:, -1] = eps @ self.error.derivatives(self.columns, projection.columns)[0]
+        shift, directions = projection.split(first)
+        if self.lag and self.error:
+            rest = slope - self.columns @ shift[:, 0]
+            second[0, 1] = second[1, 0] = eps @ self.error.derivatives(rest, directions[:, 0])[0]
+        if self.error:
+            second[-1, -1] -= moved[:, -1] @ (2 * shift[:, -1] + projection.inverse @ moved[:, -1])
+
+        squares = max(float(eps @ eps), 1e-300)
+        pull = eps @ directions / squares
+        curvature = (directions.T @ directions + second) / squares
+        dets = np.reshape([f.logdet_derivatives(v) for f, v in zip(self.filters, phi, strict=True)], (d, 2))
+        sigma = math.sqrt(squares / self.n)
+        return Profile(
+            phi=phi,
+            projection=projection,
+            coefficients=coefficients,
+            innovations=eps,
+            sigma=sigma,
+            loglik=self._loglik(phi, squares),
+            gradient=dets[:, 0] - self.n * pull,
+            hessian=np.diag(dets[:, 1]) - self.n * (curvature - 2 * np.outer(pull, pull)),
+            directions=directions,
+            coefficient_slopes=shift + projection.inverse @ moved,
+            sigma_slopes=sigma * pull,
+        )
+
+    def _starts(self) -> list[Array]:
+        """Scan a coarse grid: with a lag and an error term there are often two maxima."""
+        size = 5 if len(self.filters) == 1 or self.n > 50_000 else 11
+        grids = [np.linspace(-1, 1, size) * min(0.9 * f.bound, 2 / f.scale) for f in self.filters]
+        if self.lag:
+            path = self.lag.path(self.y, 0.0)
+            lagged = np.column_stack([path(alpha) for alpha in grids[0]])
+        else:
+            lagged = self.y[:, None]
+        squares = []
+        for tau in grids[-1] if self.error else [0.0]:
+            residuals = self._projection(tau).split(self.whiten(tau, lagged))[1]
+            squares.append(np.einsum("ij,ij->j", residuals, residuals))
+        points = np.array(list(itertools.product(*grids)))
+        values = [self._loglik(p, s) for p, s in zip(points, np.transpose(squares).ravel(), strict=True)]
+        shape = [size] * len(grids)
+        return [points.reshape(*shape, -1)[peak] for peak in grid_peaks(np.reshape(values, shape))]
+
+    def maxima(self) -> list[Maximum]:
+        """The distinct ends of searches from the best starts, highest first."""
+        if not self.filters:
+            return [Maximum(np.zeros(0), self.profile(np.zeros(0)).loglik, True)]
+
+        def objective(phi: Array) -> tuple[float, Array, Array]:
+            here = self.profile(phi)
+            return here.loglik, here.gradient, here.hessian
+
+        found: list[Maximum] = []
+        for start in self._starts():
+            end = maximize(objective, start, self.scale, self.bound)
+            if not any(np.allclose(end.point / self.scale, m.point / self.scale, atol=1e-3) for m in found):
+                found.append(end)
+        return sorted(found, key=lambda end: -end.value)
+
+    def residual_path(self, anchor: Array) -> Callable[[float], tuple[Array, Array]]:
+        """α ↦ (b, S(α) y − X b), where b is the least-squares fit with τ held at the anchor."""
+        alpha, tau = self.split(anchor)
+        path = self.lag.path(self.y, alpha) if self.lag else lambda _: self.y
+        projection = self._projection(tau)
+        # These weights give b without filtering each S(α) y again.
+        weights = self.whiten(tau, projection.columns, transpose=True)
+
+        @functools.lru_cache(maxsize=max(1, 20_000_000 // self.n))
+        def at(value: float) -> tuple[Array, Array]:
+            ridge, residual = np.zeros(len(self.basis)), path(value)
+            for _ in range(2):
+                step = projection.inverse @ (residual @ weights)
+                ridge, residual = ridge + step, residual - self.columns @ step
+            return ridge, residual
+
+        return at
+
+    def slices(self, anchor: Array) -> Callable[[Array], Slice]:
+        """The exact cross-products at any φ near the anchor."""
+        residual_at = self.residual_path(anchor)
+        tau0 = self.split(anchor)[1]
+        projection_at = functools.lru_cache(maxsize=1)(self._projection)
+        paths = functools.lru_cache(maxsize=max(1, 2_000_000 // self.n))(
+            lambda alpha: self.error.path(residual_at(alpha)[1], tau0) if self.error else None
+        )
+
+        def at(phi: Array) -> Slice:
+            alpha, tau = self.split(phi)
+            ridge, residual = residual_at(alpha)
+            path, filtered = paths(alpha), projection_at(tau)
+            residual = path(tau) if path else residual
+            return Slice.of(ridge, residual, filtered.columns, filtered.gram, self._logdet(phi))
+
+        return at

@@ -1,0 +1,130 @@
+"""Covariances of the spatial regression's estimates, and its heteroskedasticity-robust estimator.
+
+Each score is a'ε + ε'Bε. With β and σ solved out, an estimate's error is a linear map of three
+parts: β's error at the true φ, φ's own, and σ's at the true φ. Covariances are returned as roots
+F with F F' = cov, because the intercept and α can be too closely correlated for the matrix itself.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array, covariance_root
+from bayes_mex.numerics.filters import Exponential
+from bayes_mex.numerics.optimize import find_root, jacobian
+from bayes_mex.numerics.probing import Probes
+from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
+
+
+class Sandwich:
+    """Roots are ordered β, φ, σ."""
+
+    def __init__(self, regression: SpatialRegression) -> None:
+        self.regression = regression
+        filters = regression.filters
+        shared = len(filters) < 2 or (filters[0].matrix != filters[1].matrix).nnz == 0
+        self._conjugated = not shared
+        # Then every B is a weights matrix, with a zero diagonal, and QML is robust as it stands.
+        self.hollow = shared and all(isinstance(f, Exponential) for f in filters)
+
+    @cached_property
+    def probes(self) -> Probes:
+        return Probes([f.matrix for f in self.regression.filters])
+
+    def _form(self, index: int, phi: Array, x: Array, transpose: bool = False) -> Array:
+        """T x, where −ε'Tε / σ² is the quadratic part of the score of φ[index]."""
+        own, error, value = self.regression.filters[index], self.regression.error, float(phi[index])
+        if index or not self._conjugated or error is None:
+            return own.generator(value, x, transpose)
+        if transpose:
+            return error.solve(phi[1], own.generator(value, error.apply(phi[1], x, True), True), True)
+        return error.apply(phi[1], own.generator(value, error.solve(phi[1], x)))
+
+    def _diagonals(self, phi: Array) -> Array:
+        diagonals = np.zeros((self.regression.n, len(phi)))
+        for index, own in enumerate(self.regression.filters):
+            if not isinstance(own, Exponential) or (index == 0 and self._conjugated):
+                diagonals[:, index] = self.probes.diagonal(lambda x, i=index: self._form(i, phi, x))  # type: ignore[misc]
+        return diagonals
+
+    def probing_error(self, phi: Array) -> float:
+        """The error of the diagonal that the robust equation of the first parameter removes."""
+        return 0.0 if self.hollow else self.probes.relative_error(lambda x: x + self._form(0, phi, x))
+
+    def _linear_parts(self, at: Profile, diagonals: Array) -> Array:
+        """The vectors a of the concentrated moments −ε'(∂ε/∂φ) + ε' diag(diagonals) ε."""
+        eps, parts = at.innovations, np.empty_like(diagonals)
+        for index in range(len(at.phi)):
+            formed = self._form(index, at.phi, eps)
+            if index == 0 and self.regression.lag:
+                mean = at.directions[:, 0] - at.projection.split(formed)[1]
+            else:
+                mean, formed = np.zeros_like(eps), formed + self._form(index, at.phi, eps, True)
+            formed -= 2 * diagonals[:, index] * eps
+            parts[:, index] = formed - at.projection.split(formed)[1] - mean
+        return parts
+
+    def _root(self, at: Profile, inverse_slope: Array, meat: Array) -> Array:
+        """Map the variance of (X'ε, φ's moments, ε'ε) to the estimates."""
+        k, d = len(at.coefficients), len(at.phi)
+        effect = np.zeros((k + d + 1, k + d + 1))
+        effect[:k, :k] = at.projection.inverse
+        effect[:, k:-1] = np.vstack([at.coefficient_slopes, np.eye(d), at.sigma_slopes]) @ inverse_slope
+        effect[-1, -1] = 1 / (2 * at.sigma * self.regression.n)
+        root = effect @ covariance_root(meat)
+        root[:k] = self.regression.basis @ root[:k]
+        return root
+
+    def quasi_likelihood(self, at: Profile) -> Array:
+        """The observed information, corrected for the errors' skewness and kurtosis."""
+        n, k, eps, variance = self.regression.n, len(at.coefficients), at.innovations, at.sigma**2
+        diagonals = self._diagonals(at.phi)
+        linear = np.column_stack([at.projection.columns, self._linear_parts(at, 0 * diagonals), np.zeros(n)])
+        diagonal = np.column_stack([at.sigma_slopes / at.sigma - diagonals, np.ones(n)])
+        meat = np.zeros((linear.shape[1],) * 2)
+        meat[:k, :k] = variance * at.projection.gram
+        meat[k:-1, k:-1] = -(variance**2) * at.hessian
+        meat[-1, -1] = 2 * n * variance**2
+        squares = eps * eps
+        skewed = float(squares @ eps) / n * (linear.T @ diagonal)
+        meat[:, k:] += skewed
+        meat[k:, :] += skewed.T
+        meat[k:, k:] += (float(squares @ squares) / n - 3 * variance**2) * (diagonal.T @ diagonal)
+        return self._root(at, -np.linalg.inv(at.hessian) / variance, meat)
+
+    def _moments(self, phi: Array) -> Array:
+        at = self.regression.profile(phi)
+        return at.innovations**2 @ self._diagonals(phi) - at.innovations @ at.directions
+
+    def _spread(self, at: Profile) -> Array:
+        return 1 / np.sqrt(np.abs(np.diag(at.hessian)))
+
+    def robust_estimate(self, start: Profile) -> tuple[Profile, bool]:
+        """Solve the scores with their diagonals removed, which have mean zero whatever the variances."""
+        if self.hollow:
+            return start, True
+        phi, solved = find_root(self._moments, start.phi, self._spread(start), self.regression.bound)
+        return self.regression.profile(phi), solved
+
+    def robust(self, at: Profile) -> Array:
+        """The sandwich of the robust estimate, with each variance replaced by its squared residual."""
+        k, d, eps = len(at.coefficients), len(at.phi), at.innovations
+        diagonals = self._diagonals(at.phi)
+        linear = np.column_stack([at.projection.columns, self._linear_parts(at, diagonals)])
+        terms = np.column_stack([linear * eps[:, None], eps**2 - at.sigma**2])
+        meat = terms.T @ terms
+        if d == 0:
+            return self._root(at, np.zeros((0, 0)), meat)
+        size = np.abs(eps)[:, None]
+        for block in self.probes.blocks():
+            x = size * block
+            forms = [
+                size * (self._form(i, at.phi, x) + self._form(i, at.phi, x, True) - 2 * diagonals[:, [i]] * x)
+                for i in range(d)
+            ]
+            meat[k:-1, k:-1] += [[np.vdot(a, b) / 2 for a in forms] for b in forms]
+        steps = 1e-3 * np.minimum(self._spread(at), self.regression.bound - np.abs(at.phi))
+        slope = at.sigma**2 * at.hessian if self.hollow else jacobian(self._moments, at.phi, steps)
+        return self._root(at, -np.linalg.inv(slope), meat)
