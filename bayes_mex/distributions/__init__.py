@@ -1,0 +1,1 @@
+"""Priors and the PyTensor building blocks. Only `priors` can be imported without PyMC."""

@@ -1,0 +1,1 @@
+"""What every specification shares: results, sampling, comparison and storage."""

@@ -1,0 +1,54 @@
+"""Leave-one-out densities of a Gaussian model with dependent observations.
+
+With precision P and g = P (y − mean), y_i given the rest is normal with residual g_i / P_ii and
+variance 1 / P_ii (Bürkner, Gabry and Vehtari 2021).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.numerics.chebyshev import Table
+
+
+class Conditionals:
+    """Pointwise log-densities, from a function that gives (g, diag P) as draws by the requested rows.
+
+    Unlike a plain pointwise function, it can also give each draw's leave-one-out residual.
+    """
+
+    def __init__(self, moments: Callable[[Array], tuple[Array, Array]]) -> None:
+        self._moments = moments
+
+    def __call__(self, rows: Array) -> Array:
+        g, precision = self._moments(rows)
+        return 0.5 * (np.log(precision) - g * g / precision - math.log(2 * math.pi))
+
+    def standardized(self, rows: Array) -> Array:
+        g, precision = self._moments(rows)
+        return g / np.sqrt(precision)
+
+    @classmethod
+    def from_tables(
+        cls, pulls: Table, diagonal: Table, points: Array, weights: Array, sigma: Array
+    ) -> Conditionals:
+        """σ² g = pulls(φ) @ weights and σ² diag P = diagonal(φ), with φ and the weights a row for each draw.
+
+        `pulls` has values of shape (n, columns), and `diagonal` of shape (n,).
+        """
+
+        def moments(rows: Array) -> tuple[Array, Array]:
+            coefficients = np.moveaxis(pulls.flat[:, rows], 1, 2).reshape(-1, len(rows))
+            g, precision = np.empty((2, len(points), len(rows)))
+            for part in chunks(len(points), len(coefficients)):
+                inverse = sigma[part, None] ** -2
+                joint = pulls.basis(points[part])[:, :, None] * (weights[part] * inverse)[:, None, :]
+                g[part] = joint.reshape(len(joint), -1) @ coefficients
+                precision[part] = (diagonal.basis(points[part]) * inverse) @ diagonal.flat[:, rows]
+            return g, precision
+
+        return cls(moments)

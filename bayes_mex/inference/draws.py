@@ -1,0 +1,63 @@
+"""Parameter values, one set a row, in the form in which specifications receive them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.errors import check_choice, check_probability
+from bayes_mex.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`frame` has a column for each scalar parameter; `vectors` holds effects and other arrays, draws first.
+
+    Draws from a prior or at an estimate have no vectors.
+    """
+
+    frame: pd.DataFrame
+    vectors: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def from_posterior(cls, posterior: Any) -> Draws:
+        """Flatten a posterior dataset, chain after chain. `beta` is spread over its terms."""
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        flat = {name: v.to_numpy().reshape(count, *v.shape[2:]) for name, v in posterior.data_vars.items()}
+        columns = {}
+        if "beta" in flat:
+            columns = dict(zip(map(str, posterior["term"].to_numpy()), flat.pop("beta").T, strict=True))
+        columns |= {name: values for name, values in flat.items() if values.ndim == 1}
+        return cls(pd.DataFrame(columns), {name: values for name, values in flat.items() if values.ndim > 1})
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.frame[name].to_numpy()
+
+    def matrix(self, names: Iterable[str]) -> Array:
+        return self.frame[list(names)].to_numpy(dtype=float)
+
+    def take(self, rows: Array | slice) -> Draws:
+        return Draws(self.frame.iloc[rows], {name: values[rows] for name, values in self.vectors.items()})
+
+
+def describe(values: Array, index: Any, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+    """Mean, sd and credible interval of each column of draws: equal-tailed ("eti") or shortest ("hdi")."""
+    check_probability(prob)
+    check_choice("kind", kind, ("eti", "hdi"))
+    if kind == "eti":
+        lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    else:
+        from arviz_stats.base import array_stats
+
+        lower, upper = array_stats.hdi(values.T, prob, axis=-1).T
+    # Subtracting one draw makes the sd of a fixed parameter exactly zero.
+    shifted = values - values[0]
+    columns = {"mean": values[0] + shifted.mean(axis=0), "sd": shifted.std(axis=0, ddof=1)}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=index)
