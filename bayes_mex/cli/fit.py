@@ -1,0 +1,73 @@
+"""The commands `estimate` and `fit`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+from bayes_mex.cli.specification import Specification, add_arguments
+from bayes_mex.data.output import csv_text, write_text
+from bayes_mex.errors import BayesMexError
+
+
+def register(commands: Any) -> None:
+    estimate = commands.add_parser("estimate", help="print the point estimate")
+    fit = commands.add_parser("fit", help="sample the posterior and write the results")
+    for parser, run in ((estimate, _estimate), (fit, _fit)):
+        add_arguments(parser)
+        parser.add_argument(
+            "--robust", action="store_true", default=None, help="allow for heteroskedasticity"
+        )
+        parser.set_defaults(run=run)
+    fit.add_argument(
+        "--out", default="results", metavar="DIR", help="the folder for results (default: results)"
+    )
+    for name, text in (
+        ("draws", "in each chain"),
+        ("chains", "to run"),
+        ("seed", "for the same draws again"),
+    ):
+        fit.add_argument(f"--{name}", type=int, metavar="N", help=text)
+    fit.add_argument(
+        "--hyper", choices=("sample", "fixed"), help="'fixed' holds hyperparameters at their estimates"
+    )
+    fit.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+
+
+def _flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+
+
+def _show(result: Any) -> None:
+    print(result.summary(), flush=True)
+    if result.model._has_impacts:
+        try:
+            print(f"\n{result.impacts()}")
+        except BayesMexError as reason:
+            print(f"\nNo impacts: {reason}")
+
+
+def _estimate(arguments: argparse.Namespace) -> int:
+    specification = Specification.from_arguments(arguments)
+    options = specification.options("estimate") | _flags(arguments, "robust")
+    _show(specification.model().estimate(**options))
+    return 0
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    specification, folder = Specification.from_arguments(arguments), Path(arguments.out)
+    options = specification.options("fit") | _flags(
+        arguments, "robust", "draws", "chains", "seed", "hyper", "progress"
+    )
+    model = specification.model()
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise BayesMexError(f"Results cannot be written to {folder}: {nearest} is not a writable folder.")
+    fit = model.fit(**options)
+    fit.save(folder / "posterior.nc")
+    write_text(folder / "summary.csv", csv_text(fit.summary(), "parameter"))
+    _show(fit)
+    print(f"\nWrote summary.csv and posterior.nc to {folder}")
+    return 0

@@ -1,0 +1,40 @@
+"""Dispatch to the commands, and turn a user's error into one message and exit status 2."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+
+from bayes_mex import __version__
+from bayes_mex.cli import fit
+from bayes_mex.errors import BayesMexError
+
+COMMANDS = (fit,)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="bayes-mex", description="Bayesian spatial and network econometrics."
+    )
+    parser.add_argument("--version", action="version", version=f"bayes-mex {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # equations hold Greek letters, which code pages lack
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return int(arguments.run(arguments))
+    except BayesMexError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 141
+    except KeyboardInterrupt:
+        print("Interrupted. Files that were already there are unchanged.", file=sys.stderr)
+        return 130
