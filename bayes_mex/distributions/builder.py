@@ -45,6 +45,7 @@ class Builder:
         self.model = pm.Model(check_bounds=False)
         self.parameters, self.values, self.errors, self.fix_hyper = parameters, values, errors, fix_hyper
         self.seed: dict[str, tuple[Array, Array]] = {}
+        self.state: dict[str, Any] = {}  # what a specification keeps between the rounds of one fit
         self.fixed: dict[str, float] = {}
         self.hidden: set[str] = set()  # sampling coordinates, which results leave out
 
@@ -159,7 +160,7 @@ class Builder:
         others = [self.parameter(name) for name in names]
         estimates = np.array([self.values[name] for name in names])
         centre, root = constant([self.values[term] for term in terms]), root.copy()
-        if table is not None and table.surface.axes and k:
+        if table is not None and k and set() < {axis.name for axis in table.surface.axes} <= set(names):
             rows = [k + list(names).index(axis.name) for axis in table.surface.axes]
             anchor = table.linked(estimates[np.array(rows) - k])
             stretch = [axis.link_slope(self.values[axis.name]) for axis in table.surface.axes]

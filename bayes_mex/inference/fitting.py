@@ -46,10 +46,12 @@ class Plan:
             )
         self.surface, self.tolerance = model._surface(estimate), 1e-7
         self.table: RegressionTable | None = None
+        self.state: dict[str, Any] = {}
+        self.anchor = model._axis_values(estimate.params)
         if self.surface is not None:
             if self.fixed:
                 axes = [
-                    replace(a, centre=a.forward(estimate.params[a.name]), half=1e-6)
+                    replace(a, centre=a.forward(self.anchor[a.name]), half=1e-6)
                     for a in self.surface.axes
                 ]
                 self.surface = replace(self.surface, axes=axes)
@@ -57,12 +59,13 @@ class Plan:
 
     def _tabulate(self) -> None:
         assert self.surface is not None
-        anchor = self.estimate.params[[axis.name for axis in self.surface.axes]].to_numpy()
+        anchor = np.array([self.anchor[axis.name] for axis in self.surface.axes], dtype=float)
         self.table = tabulate_surface(self.surface, anchor, self.tolerance)
 
     def build(self, extend: Callable[[Any], object] | None = None) -> Builder:
         model, estimate = self.model, self.estimate
         with Builder(model._parameters, estimate.params, estimate.std_errors, self.fixed) as builder:
+            builder.state = self.state
             (model._build_robust if self.robust else model._build)(builder, estimate, self.table)
             if extend is not None:
                 extend(builder.model)
@@ -72,7 +75,8 @@ class Plan:
         """The table's largest error over the draws that are extreme in any non-linear parameter."""
         if self.table is None:
             return 0.0
-        phi = draws.matrix(axis.name for axis in self.table.surface.axes)
+        values = self.model._axis_values(draws)
+        phi = np.reshape([values[axis.name] for axis in self.table.surface.axes], (-1, len(draws))).T
         beta, sigma = draws.matrix(self.model.terms), draws["sigma"]
         extreme = {0, *phi.argmin(axis=0), *phi.argmax(axis=0)}
         return max(self.table.error(phi[at], beta[at], sigma[at]) for at in extreme)
@@ -81,12 +85,13 @@ class Plan:
         """Widen the table if draws came near its edge, or refine it if it erred. False if nothing changed."""
         if self.surface is None or self.fixed:
             return False
-        axes = [axis.covering(draws[axis.name]) for axis in self.surface.axes]
+        values = self.model._axis_values(draws)
+        axes = [axis.covering(values[axis.name]) for axis in self.surface.axes]
         if axes == list(self.surface.axes):
             if error <= _TABLE_ERROR or self.tolerance < 1e-8:
                 return False
             # A table is accurate relative to its largest value, so refining includes dropping unused ranges.
-            axes, self.tolerance = [axis.narrowed(draws[axis.name]) for axis in axes], 1e-10
+            axes, self.tolerance = [axis.narrowed(values[axis.name]) for axis in axes], 1e-10
         self.surface = replace(self.surface, axes=axes)
         self._tabulate()
         return True
@@ -122,18 +127,28 @@ def fit(
         posterior, statistics = sample(plan.build(extend), settings, rng, progress)
         sampled = Draws.from_posterior(posterior)
         error = plan.table_error(sampled)
-        if attempt == _ROUNDS - 1 or not plan.improve(sampled, error):
+        own_error, rebuilt = model._check_table(sampled, plan.state)
+        again = attempt < _ROUNDS - 1 and (plan.improve(sampled, error) or rebuilt)
+        error = max(error, own_error)
+        if not again:
             break
         progress.say("The draws reach past the accurate part of the likelihood's table, so it was rebuilt")
 
     posterior, problems = model._complete(posterior, plan.estimate, rng)
+    record = Record(int(seed), bool(robust), hyper, error, model.priors, problems)
+    return assemble(plan.estimate, posterior, statistics, record)
+
+
+def assemble(estimate: Estimate, posterior: Any, statistics: Any, record: Record) -> Posterior:
+    """The result of the datasets of draws and of the sampler's statistics. It warns of what is wrong with them."""
+    model, problems, error = estimate.model, record.problems, record.table_error
     if not error <= _TABLE_ERROR:
         problems.append(
             f"The tabulated log-likelihood is off by up to {error:.2g} at the most extreme draws, so the "
             "posterior's tails are not reliable. The data barely identify the spatial parameters: give "
             "them tighter priors or drop a term."
         )
-    first = [name for name in ("beta", *plan.estimate.params.index) if name in posterior.data_vars]
+    first = [name for name in ("beta", *estimate.params.index) if name in posterior.data_vars]
     posterior = posterior[list(dict.fromkeys([*first, *posterior.data_vars]))]
     observed = model._observed
     groups = {
@@ -143,8 +158,7 @@ def fit(
             {"y": ("observation", observed.to_numpy())}, {"observation": np.asarray(observed.index)}
         ),
     }
-    record = Record(int(seed), bool(robust), hyper, error, model.priors, problems)
-    result = model._posterior_class()(plan.estimate, xr.DataTree.from_dict(groups), record)
+    result = model._posterior_class()(estimate, xr.DataTree.from_dict(groups), record)
     problems += sampler_problems(result._diagnostics, statistics)
     for problem in problems:
         warn(problem)

@@ -212,6 +212,20 @@ class Model(ABC):
         """The regression to tabulate around the estimate, or None for a model that `_build` writes itself."""
         return None
 
+    def _axis_values(self, values: Any) -> Any:
+        """Where parameters lie on the surface's axes, by axis name. `values` is an estimate's `params` or `Draws`.
+
+        Override it if an axis is not itself a parameter, such as a ratio of two.
+        """
+        return values
+
+    def _check_table(self, draws: Draws, state: dict[str, Any]) -> tuple[float, bool]:
+        """For a model with tables of its own: their error at the extreme draws, and whether to sample again.
+
+        `state` lasts for one fit, and `_build` finds it as `builder.state`.
+        """
+        return 0.0, False
+
     def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
         """Add the variables and the likelihood to the PyMC model."""
         assert table is not None
@@ -243,6 +257,10 @@ class Model(ABC):
         self, draws: Draws, data: pd.DataFrame | None, rng: np.random.Generator, noise: bool
     ) -> tuple[Array, pd.Index]:
         """Outcomes, or without noise their means, draws by rows; and the rows' labels."""
+
+    def _innovations(self, draws: Draws) -> Array:
+        """Residuals that are independent and standard normal if the model is right, draws by observations."""
+        raise BayesMexError(f"The {self._title} has no residual check. Use moran_test on its formula.")
 
     @property
     def _has_impacts(self) -> bool:

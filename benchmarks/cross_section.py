@@ -1,0 +1,89 @@
+"""MESS on rook lattices with 5 regressors and 4 × 1,000 draws, against `lagmess` of R's spatialreg."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from harness import import_everything, measure, ratio, rook, rscript, run, timed
+
+import bayes_mex as bm
+from bayes_mex.numerics.filters import Exponential
+
+SHAPES = {400: (20, 20), 100_000: (250, 400), 1_000_000: (1000, 1000)}
+REPEATS = 3
+
+
+def simulate(n: int, regressors: int = 5) -> tuple[str, pd.DataFrame, bm.Weights]:
+    rng, w = np.random.default_rng(0), bm.Weights(rook(*SHAPES[n])).normalized("row")
+    data = pd.DataFrame(rng.normal(size=(n, regressors))).add_prefix("x")
+    formula = "y ~ " + " + ".join(data.columns)
+    data["y"] = Exponential(w.sparse).solve(-0.5, 1 + data.to_numpy().sum(axis=1) + rng.normal(size=n))
+    return formula, data, w
+
+
+def estimate(n: int) -> dict[str, Any]:
+    formula, data, w = simulate(n)
+    seconds, found = timed(lambda: bm.MESS(formula, data, lag=w).estimate())
+    return {"seconds": seconds, "alpha": found.params["alpha_lag"]}
+
+
+def fit(n: int, regressors: int = 5) -> dict[str, Any]:
+    import_everything()
+    formula, data, w = simulate(n, regressors)
+    seconds, found = timed(lambda: bm.MESS(formula, data, lag=w).fit(seed=1, progress=False))
+    return {"seconds": seconds} | found.diagnostics
+
+
+def lagmess(n: int) -> dict[str, Any]:
+    formula, data, w = simulate(n)
+    with tempfile.TemporaryDirectory() as folder:
+        links = w.sparse.tocoo()
+        data.to_csv(Path(folder, "data.csv"))
+        pd.DataFrame({"from": links.row + 1, "to": links.col + 1}).to_csv(Path(folder, "links.csv"))
+        seconds, alpha = rscript(f"""
+            suppressMessages(library(spatialreg))
+            data <- read.csv("{folder}/data.csv"); links <- read.csv("{folder}/links.csv")
+            nb <- structure(unname(split(links$to, links$from)), class = "nb", region.id = 1:{n})
+            w <- spdep::nb2listw(nb)
+            seconds <- replicate({REPEATS}, system.time(found <<- lagmess({formula}, data, w))[["elapsed"]])
+            cat(median(seconds), found$alpha, "\\n")
+        """)
+    return {"seconds": seconds, "alpha": alpha}
+
+
+def house_loo() -> dict[str, Any]:
+    formula = "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
+    w = bm.datasets.weights("house").normalized("row")
+    found = bm.MESS(formula, bm.datasets.load("house"), lag=w, id="id").fit(seed=1, progress=False)
+    seconds, loo = timed(found.loo)
+    return {"seconds": seconds, "elpd": loo.elpd}
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        first, other = measure(fit, 400, **empty), measure(fit, 400, 9, **empty)
+
+        def median(function: Any, n: int) -> pd.Series:
+            return pd.DataFrame([measure(function, n, **empty) for _ in range(REPEATS)]).median()
+
+        small, large, point = median(fit, 400), median(fit, 100_000), median(estimate, 100_000)
+        huge = measure(fit, 1_000_000, **empty)
+    peer, loo = measure(lagmess, 100_000), measure(house_loo)
+    ratio("lagmess over estimate(), n = 100,000", peer["seconds"] / point["seconds"], "at least 10")
+    ratio("fit() over lagmess, n = 100,000", large["seconds"] / peer["seconds"], "below 1")
+    ratio("least bulk ESS, n = 100,000", large["min_ess_bulk"], "at least 3,000")
+    ratio("fit() at 100,000 over 400", large["seconds"] / small["seconds"], "at most 2")
+    ratio("fit() at 1,000,000 over 400", huge["seconds"] / small["seconds"], "at most 10")
+    ratio("GB at 1,000,000", huge["peak_gb"], "below 2")
+    ratio("fit() with 9 regressors, after one with 5, over a warm fit", other["seconds"] / small["seconds"], "about 1")
+    ratio("seconds of the first-ever compilation", first["seconds"] - small["seconds"], "below 29")
+    ratio("GB for loo() on the house sales", loo["peak_gb"], "below 2")
+
+
+if __name__ == "__main__":
+    run(main)
