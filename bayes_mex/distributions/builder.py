@@ -46,6 +46,7 @@ class Builder:
         self.parameters, self.values, self.errors, self.fix_hyper = parameters, values, errors, fix_hyper
         self.seed: dict[str, tuple[Array, Array]] = {}
         self.state: dict[str, Any] = {}  # what a specification keeps between the rounds of one fit
+        self.laplace = True  # False keeps the seed as given, where the joint mode is no guide
         self.fixed: dict[str, float] = {}
         self.hidden: set[str] = set()  # sampling coordinates, which results leave out
 

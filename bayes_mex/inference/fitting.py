@@ -51,8 +51,7 @@ class Plan:
         if self.surface is not None:
             if self.fixed:
                 axes = [
-                    replace(a, centre=a.forward(self.anchor[a.name]), half=1e-6)
-                    for a in self.surface.axes
+                    replace(a, centre=a.forward(self.anchor[a.name]), half=1e-6) for a in self.surface.axes
                 ]
                 self.surface = replace(self.surface, axes=axes)
             self._tabulate()
@@ -70,6 +69,15 @@ class Plan:
             if extend is not None:
                 extend(builder.model)
         return builder
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The priors as the result reports them."""
+        return self.model.priors
+
+    def problems(self, draws: Draws) -> list[str]:
+        """What to warn of, given the final draws."""
+        return []
 
     def table_error(self, draws: Draws) -> float:
         """The table's largest error over the draws that are extreme in any non-linear parameter."""
@@ -120,7 +128,7 @@ def fit(
     check_count("seed", seed, 0)
     progress, rng = Progress(show), np.random.default_rng(seed)
     with progress.step("Estimating, and tabulating the likelihood"):
-        plan = Plan(model, robust, hyper, options)
+        plan = model._plan(robust, hyper, options)
 
     settings = Settings(int(draws), int(chains), int(tune), target_accept)
     for attempt in range(_ROUNDS):
@@ -135,7 +143,7 @@ def fit(
         progress.say("The draws reach past the accurate part of the likelihood's table, so it was rebuilt")
 
     posterior, problems = model._complete(posterior, plan.estimate, rng)
-    record = Record(int(seed), bool(robust), hyper, error, model.priors, problems)
+    record = Record(int(seed), bool(robust), hyper, error, plan.priors, problems + plan.problems(sampled))
     return assemble(plan.estimate, posterior, statistics, record)
 
 

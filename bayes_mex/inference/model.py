@@ -22,6 +22,7 @@ from bayes_mex.numerics.regression_table import RegressionTable, Surface
 
 if TYPE_CHECKING:
     from bayes_mex.distributions.builder import Builder
+    from bayes_mex.inference.fitting import Plan
     from bayes_mex.inference.posterior import Posterior
 
 
@@ -72,9 +73,7 @@ class Model(ABC):
 
         It has the variable `beta` over the dimension `term`, and one variable for each other parameter.
         """
-        from bayes_mex.inference.fitting import Plan
-
-        return Plan(self, robust, hyper, options).build().model
+        return self._plan(robust, hyper, options).build().model
 
     def fit(
         self,
@@ -207,6 +206,12 @@ class Model(ABC):
     def _seed(self, robust: bool, **options: Any) -> Estimate:
         """The estimate that seeds the sampler."""
         return self.estimate(robust=robust, **options)
+
+    def _plan(self, robust: bool, hyper: str, options: dict[str, Any]) -> Plan:
+        """Override it with a subclass of `Plan` to manage tables in another way."""
+        from bayes_mex.inference.fitting import Plan
+
+        return Plan(self, robust, hyper, options)
 
     def _surface(self, estimate: Estimate) -> Surface | None:
         """The regression to tabulate around the estimate, or None for a model that `_build` writes itself."""

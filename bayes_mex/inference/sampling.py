@@ -50,7 +50,7 @@ def sample(
         if not np.isfinite(density(centre)[0]):
             raise BayesMexError("The posterior density is zero at the estimate. Check the priors' supports.")
     root = spread
-    if density.size <= _LAPLACE_LIMIT:
+    if builder.laplace and density.size <= _LAPLACE_LIMIT:
         centre, root = _laplace(density, centre, spread)
     move = np.dot if root.ndim == 2 else np.multiply
 
