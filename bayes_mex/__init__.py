@@ -26,6 +26,7 @@ _LAZY = {
     "MatrixExponentialNormal": "distributions.spatial",
     "SARNormal": "distributions.spatial",
     "moran_test": "dependence",
+    "moran_check": "dependence",
     "proxy_network": "dependence",
     "nominations": "specifications.network",
     "Posterior": "inference.posterior",

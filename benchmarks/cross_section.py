@@ -56,7 +56,9 @@ def lagmess(n: int) -> dict[str, Any]:
 
 
 def house_loo() -> dict[str, Any]:
-    formula = "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
+    formula = (
+        "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
+    )
     w = bm.datasets.weights("house").normalized("row")
     found = bm.MESS(formula, bm.datasets.load("house"), lag=w, id="id").fit(seed=1, progress=False)
     seconds, loo = timed(found.loo)
@@ -80,7 +82,11 @@ def main() -> None:
     ratio("fit() at 100,000 over 400", large["seconds"] / small["seconds"], "at most 2")
     ratio("fit() at 1,000,000 over 400", huge["seconds"] / small["seconds"], "at most 10")
     ratio("GB at 1,000,000", huge["peak_gb"], "below 2")
-    ratio("fit() with 9 regressors, after one with 5, over a warm fit", other["seconds"] / small["seconds"], "about 1")
+    ratio(
+        "fit() with 9 regressors, after one with 5, over a warm fit",
+        other["seconds"] / small["seconds"],
+        "about 1",
+    )
     ratio("seconds of the first-ever compilation", first["seconds"] - small["seconds"], "below 29")
     ratio("GB for loo() on the house sales", loo["peak_gb"], "below 2")
 

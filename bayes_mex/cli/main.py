@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Sequence
 
 from bayes_mex import __version__
-from bayes_mex.cli import fit
+from bayes_mex.cli import dependence, fit
 from bayes_mex.errors import BayesMexError
 
-COMMANDS = (fit,)
+COMMANDS = (fit, dependence)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

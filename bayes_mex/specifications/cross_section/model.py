@@ -119,6 +119,12 @@ class CrossSection(Model):
         phi, beta = draws.matrix(self._names), draws.matrix(self.terms)
         return spatial.regression_conditionals(self._regression, phi, beta, draws["sigma"])
 
+    def _innovations(self, draws: Draws) -> Array:
+        y = np.repeat(self._design.y[:, None], len(draws), axis=1)
+        u = self._lag.apply(draws[self._names[0]], y) if self._lag else y
+        u -= self._regressors @ draws.matrix(self.terms).T
+        return ((self._error.apply(draws[self._names[-1]], u) if self._error else u) / draws["sigma"]).T
+
     def _impacts(self, draws: Draws) -> pd.DataFrame:
         values = draws[self._names[0]] if self._lag else np.zeros(len(draws))
         own = self._design.terms

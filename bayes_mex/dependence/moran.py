@@ -1,0 +1,228 @@
+"""The tests I²_u(q) and I²_y(q)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import scipy.special
+
+from bayes_mex.data.tables import as_table
+from bayes_mex.dependence.moments import Quadratic, classical, holm, span
+from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
+from bayes_mex.dependence.sample import Fit, Sample, sizes
+from bayes_mex.errors import BayesMexError, check_choice, warn
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.report.summary import Summary
+
+_NULLS = {"u": "the errors are uncorrelated across units", "y": "no unit's outcome depends on any other unit"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MoranTest:
+    """What `moran_test` returns.
+
+    Attributes
+    ----------
+    statistic, df, pvalue
+        The joint chi-squared test of all candidates. `df` is the rank of the moments.
+    candidates : DataFrame
+        Each candidate's own test, with Holm's adjusted p-value.
+    classical : DataFrame
+        The LM tests and Moran's I of each unchanging network, after least squares.
+    coefficients : Series
+        The regression under the null hypothesis.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    candidates: pd.DataFrame
+    classical: pd.DataFrame
+    coefficients: pd.Series
+    notes: tuple[str, ...]
+    _title: str
+    _facts: dict[str, str]
+
+    def summary(self) -> pd.DataFrame:
+        """The candidates' tests, which print with the joint one."""
+        joint = f"chi-squared {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
+        return Summary.of(self.candidates, self._title, self._facts | {"Joint test": joint}, self.notes)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary()._repr_html_())
+
+
+def moran_test(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any,
+    unit: str | None = None,
+    time: str | None = None,
+    kind: str = "u",
+    endogenous: Sequence[str] = (),
+    instruments: Sequence[str] = (),
+    id: str | None = None,
+    lag: Any = None,
+    contextual: bool | Sequence[str] = False,
+    time_effects: bool = False,
+    weighting: str = "helmert",
+    recenter: bool = True,
+    missing: str = "error",
+) -> MoranTest:
+    """Test for dependence along any of several candidate networks (Liu and Prucha 2024).
+
+    Parameters
+    ----------
+    weights
+        A list of candidates, or a dict that names them. Each is weights, or {period: weights}.
+    unit, time
+        The columns of a panel, whose unit effects are removed. For a cross-section, give `id` or `unit`.
+    kind
+        "u" tests the errors for correlation. "y" tests for any dependence of an outcome on others'
+        outcomes, regressors or errors.
+    endogenous, instruments
+        The formula's endogenous terms, and outside instruments for them.
+    lag, contextual
+        For kind "u": networks, given like `weights`, whose lag of y is a regressor, and the terms whose
+        lags are. Instruments for the lag of y are built from lags of the exogenous terms.
+    time_effects
+        Add period dummies.
+    weighting
+        How a changing network enters the quadratic moment: "helmert", "average" or "initial".
+    recenter
+        Remove the bias that period dummies cause. False gives the paper's statistic.
+
+    Examples
+    --------
+    >>> import bayes_mex as bm
+    >>> w = bm.datasets.weights("columbus").normalized("row")
+    >>> test = bm.moran_test("crime ~ inc + hoval", bm.datasets.load("columbus"), weights=[w], id="id")
+    >>> round(test.statistic, 3), test.df
+    (4.611, 1)
+    """
+    check_choice("kind", kind, _NULLS)
+    check_choice("weighting", weighting, ("helmert", "average", "initial"))
+    if kind == "y" and (lag is not None or contextual):
+        raise BayesMexError(
+            "kind='y' tests for network lags, so it cannot hold any. Use kind='u', or drop them."
+        )
+    if time_effects and time is None:
+        raise BayesMexError("time_effects needs a panel. Pass unit and time.")
+    outside = [instruments] if isinstance(instruments, str) else list(instruments)
+    sample = Sample(formula, as_table(data), weights, unit or id, time, outside, missing)
+    fit, exogenous = _null_model(sample, endogenous, lag, contextual, time_effects)
+    networks = list(sample.candidates.values())
+
+    lost = np.trace(fit.common) if recenter else 0.0
+    standard = fit.residuals / np.sqrt(fit.residuals @ fit.residuals / (len(fit.y) - lost))
+    matrices = [network.quadratic(weighting) for network in networks]
+    quadratic = Quadratic.of(matrices, standard[:, None])
+    if lost:
+        quadratic = quadratic.recentred(matrices, fit.common, float(standard @ standard))
+    linear = []
+    if kind == "u":
+        # Σ_Q of (7): estimating the coefficients of endogenous regressors moves the moments.
+        pulls = np.array([(matrix @ standard) @ (fit.regressors - fit.basis) for matrix in matrices])
+        quadratic = replace(quadratic, cov=quadratic.cov + 4 * pulls @ pulls.T)
+    else:
+        for network in networks:
+            columns = remove_unit_effects(lagged := network.lag(exogenous))
+            linear.append((columns - fit.basis @ (fit.regressors.T @ columns), sizes(lagged)))
+
+    def test(chosen: Sequence[int]) -> tuple[float, int, float]:
+        values, df = quadratic.statistic(chosen)
+        statistic = float(values[0])
+        if linear:
+            basis = span(*(np.concatenate([linear[at][part] for at in chosen], axis=-1) for part in (0, 1)))
+            statistic, df = statistic + float(np.sum((standard @ basis) ** 2)), df + basis.shape[1]
+        return statistic, df, float(scipy.special.chdtrc(df, statistic)) if df else np.nan
+
+    statistic, df, pvalue = test(range(len(networks)))
+    if df == 0:
+        raise BayesMexError(
+            "These networks leave no moment to test: where everyone is linked to everyone, period effects "
+            "absorb all dependence. Use a sparser network."
+        )
+    each = [test([at]) for at in range(len(networks))] if len(networks) > 1 else [(statistic, df, pvalue)]
+    table = pd.DataFrame(each, index=list(sample.candidates), columns=["statistic", "df", "pvalue"])
+    table["holm_pvalue"] = holm(table["pvalue"].to_numpy())
+    notes = sample.notes + fit.notes
+    if df < table["df"].sum():
+        notes.append("Some candidates' moments repeat those of others, and add no degrees of freedom.")
+    if np.trace(fit.common) and not recenter:
+        notes.append(
+            "Regressors common to all units bias this statistic towards rejection. Use recenter=True."
+        )
+        warn(notes[-1])
+    least_squares = not (len(endogenous) or lag is not None)
+    title = f"Generalized Moran test I²_{kind}({len(networks)})"
+    facts = _facts(sample, kind, least_squares, bool(lost))
+    usual = _classical(sample, fit) if least_squares else pd.DataFrame()
+    return MoranTest(statistic, df, pvalue, table, usual, fit.coefficients, tuple(notes), title, facts)
+
+
+def _null_model(
+    sample: Sample, endogenous: Sequence[str], lag: Any, contextual: Any, time_effects: bool
+) -> tuple[Fit, Array]:
+    """The fit under the null, and the exogenous variables before any network lag."""
+    design, own = sample.design, sample.regressors
+    inside = design.select(list(endogenous) if not isinstance(endogenous, str) else endogenous, "endogenous")
+    if sample.instruments.shape[2] and not inside:
+        raise BayesMexError("instruments have no effect unless endogenous lists the terms that they serve.")
+    regressors, names = [own], list(design.terms)
+    exogenous = np.concatenate([np.delete(own, inside, axis=2), sample.instruments], axis=2)
+    lags: dict[str, Network] = {}
+    if lag is not None:
+        lags = {name: sample.network(name, w) for name, w in read_candidates(lag, sample.periods).items()}
+    instruments, chosen = [exogenous], design.select(contextual, "contextual")
+    for name, network in (lags or sample.candidates).items():
+        if lags:
+            regressors.append(network.lag(sample.y))
+            names.append(f"{name}_{design.outcome}")
+        if lags or set(chosen) & set(inside):
+            instruments.append(network.lag(exogenous))
+        if chosen:
+            regressors.append(context := network.lag(own[:, :, chosen]))
+            names += [f"{name}_{design.terms[at]}" for at in chosen]
+            instruments.append(context[:, :, [at not in inside for at in chosen]])
+            instruments += [other.lag(network.lag(exogenous)) for other in lags.values()]
+    if time_effects and sample.periods is not None:
+        count, n = own.shape[:2]
+        dummies = np.broadcast_to(np.eye(count)[:, None, 1:], (count, n, count - 1))
+        regressors, instruments = [*regressors, dummies], [*instruments, dummies]
+        names += [f"period[{period}]" for period in sample.periods[1:]]
+        exogenous = np.concatenate([exogenous, dummies], axis=2)
+    used = np.concatenate(instruments, axis=2) if inside or lags else None
+    return Fit.of(sample.y, np.concatenate(regressors, axis=2), names, used), exogenous
+
+
+def _classical(sample: Sample, fit: Fit) -> pd.DataFrame:
+    rows = {}
+    for name, network in sample.candidates.items():
+        if all(matrix is network.matrices[0] for matrix in network.matrices):
+            stacked = scipy.sparse.block_diag(network.matrices[1:] or network.matrices, format="csr")
+            linked = int(np.count_nonzero(np.diff(stacked.indptr)))
+            with np.errstate(all="ignore"):  # Moran's I is undefined with fewer linked units than regressors
+                rows[name] = classical(stacked, fit.basis, fit.y, fit.residuals, linked)
+    return pd.DataFrame(rows).T
+
+
+def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool) -> dict[str, str]:
+    periods, n = sample.y.shape[:2]
+    method = "least squares" if least_squares else "two-stage least squares"
+    return {
+        "Null": _NULLS[kind],
+        "Formula": sample.design.formula.text,
+        "Observations": f"{n:,}"
+        + (f" units in {periods} periods, unit effects removed" if periods > 1 else ""),
+        "Method": method + ("; moments recentred for regressors common to all units" if recentred else ""),
+    } | {name: network.description for name, network in sample.candidates.items()}

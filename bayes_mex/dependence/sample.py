@@ -1,0 +1,134 @@
+"""A test's data, laid out by period and unit, and its two-stage least-squares fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.data.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.matching import row_ids
+from bayes_mex.data.panel import Panel
+from bayes_mex.data.weights import Weights
+from bayes_mex.dependence.moments import span
+from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
+from bayes_mex.errors import BayesMexError, examples, warn
+from bayes_mex.numerics.arrays import Array
+
+
+def sizes(values: Array) -> Array:
+    return np.sqrt(np.einsum("tik,tik->k", values, values))
+
+
+class Sample:
+    """`y`, `regressors` and `instruments` have the axes period, unit, column."""
+
+    def __init__(
+        self,
+        formula: str,
+        table: pd.DataFrame,
+        weights: Any,
+        unit: str | None,
+        time: str | None,
+        instruments: Sequence[str],
+        missing: str,
+    ) -> None:
+        if time is not None and unit is None:
+            raise BayesMexError("time needs unit too: name the column of the units' ids.")
+        panel = Panel(table, unit, time) if time is not None and unit is not None else None
+        self.periods = panel.periods if panel else None
+        candidates = read_candidates(weights, self.periods)
+        self.units = (
+            panel.units
+            if panel
+            else row_ids(table, unit, [w for w in candidates.values() if isinstance(w, Weights)])
+        )
+        labels = panel.labels if panel else self.units
+        whole = f"{formula} + {' + '.join(instruments)}" if instruments else formula
+        both = Design(whole, table, labels, missing=missing)
+        rows = panel.grid().T if panel else np.arange(len(table))[None, :]
+        self.kept: Array = ((rows >= 0) & both.kept[rows]).all(axis=0)
+        self.notes = list(both.notes)
+        if panel:
+            self._check_panel(panel, missing)
+        at = (np.cumsum(both.kept) - 1)[rows[:, self.kept]]
+        self.design = Design(formula, both.data, both.labels) if instruments else both
+        self.y, self.regressors = self.design.y[at][:, :, None], self.design.matrix[at]
+        outside = [i for i, term in enumerate(both.terms) if term not in self.design.terms]
+        self.instruments = both.matrix[:, outside][at]
+        self.candidates = {name: self.network(name, source) for name, source in candidates.items()}
+
+    def _check_panel(self, panel: Panel, missing: str) -> None:
+        if len(panel.periods) < 2:
+            raise BayesMexError("The panel has one period. Leave out time= to test a cross-section.")
+        if not panel.balanced and missing != "drop":
+            raise BayesMexError(
+                f"The panel has gaps at {examples(panel.gaps())}. Fill them in, or pass missing='drop' to keep "
+                "the units that have every period."
+            )
+        if self.kept.sum() < 3:
+            raise BayesMexError("Fewer than three units have every period. Use fewer periods.")
+        if not self.kept.all():
+            lost = self.units[~self.kept]
+            self.notes.append(f"{len(lost):,} units lack a period and were dropped: {examples(lost)}.")
+            warn(self.notes[-1])
+
+    def network(self, name: str, candidate: Any) -> Network:
+        return Network.matched(name, candidate, self.units, self.kept, self.periods)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Two-stage least squares after the Helmert transformation.
+
+    `basis` is an orthonormal basis of the first stage's fitted values, and `regressors` is Z in the same
+    coordinates, so the residual maker of the paper's (10) is I − basis @ regressors'.
+    """
+
+    coefficients: pd.Series
+    y: Array
+    residuals: Array
+    basis: Array
+    regressors: Array
+    common: Array  # the projector, over transformed periods, on regressors that all units share
+    notes: list[str]
+
+    @classmethod
+    def of(cls, y: Array, regressors: Array, names: list[str], instruments: Array | None) -> Fit:
+        """`instruments` includes the exogenous regressors, and is None for least squares."""
+        z, outcome = remove_unit_effects(regressors), remove_unit_effects(y)[:, 0]
+        varying = np.linalg.norm(z, axis=0) > 1e-12 * sizes(regressors)
+        notes = []
+        if absorbed := [
+            name for name, left in zip(names, varying, strict=True) if not left and name != INTERCEPT
+        ]:
+            notes.append(f"The unit effects absorb {examples(absorbed)}, which does not vary over time.")
+            warn(notes[-1])
+        z, names = z[:, varying], [name for name, left in zip(names, varying, strict=True) if left]
+        check_rank(z, names)
+        lengths, fitted = np.linalg.norm(z, axis=0), z
+        if instruments is not None:
+            space = span(remove_unit_effects(instruments), sizes(instruments))
+            fitted = space @ (space.T @ z)
+        basis = span(fitted, lengths)
+        if basis.shape[1] < len(names):
+            raise BayesMexError(
+                f"The instruments identify only {basis.shape[1]} of {len(names)} coefficients. Give at least "
+                "one outside instrument for each endogenous term, which in a panel must vary over time."
+            )
+        mapping = np.linalg.inv(basis.T @ (z / lengths)) / lengths[:, None]
+        coefficients = mapping @ (basis.T @ outcome)
+        residuals = outcome - z @ coefficients
+        if np.linalg.norm(residuals) <= 1e-13 * sizes(y)[0]:
+            raise BayesMexError(
+                "The regressors and effects explain the outcome exactly. Nothing is left to test."
+            )
+        by_period = z.reshape(max(len(y) - 1, 1), y.shape[1], len(names))
+        shared = (np.ptp(by_period, axis=1) <= 1e-12 * lengths).all(axis=0) & (len(y) > 1)
+        paths = span(by_period[:, 0, shared], np.linalg.norm(by_period[:, 0, shared], axis=0))
+        return cls(
+            pd.Series(coefficients, names), outcome, residuals, basis, z @ mapping, paths @ paths.T, notes
+        )
