@@ -1,0 +1,170 @@
+"""Find the estimates: the maxima of the likelihood, and from them the roots of the adjusted or robust scores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.inference.spatial import rival_maxima
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize
+from bayes_mex.specifications.network import covariance
+from bayes_mex.specifications.network.regression import GroupRegression, Point
+from bayes_mex.specifications.network.robust import RobustScores
+
+
+@dataclass(frozen=True)
+class Peak(Maximum):
+    spread: Array  # roughly the standard errors
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`values` and the rows of `root` run over β, α, τ, σ and, for random effects, σ_λ."""
+
+    values: Array
+    root: Array
+    loglik: float
+    converged: bool
+    problems: list[str]
+    details: dict[str, float]
+
+
+def _starts(regression: GroupRegression) -> list[Array]:
+    sample = regression.sample
+    size = 11 if len(sample.filters) == 2 and sample.groups.n <= 50_000 else 5
+    grids = [np.linspace(-2, 2, size) / f.scale if f else np.zeros(1) for f in (sample.lag, sample.error)]
+    grids.append(np.array([0.5, 1.5, 3.0, 5.0] if sample.random else [0.0]))
+    present = np.array([bool(sample.lag), bool(sample.error), sample.random])
+    peaks = grid_peaks(regression.scan(*grids))
+    return [np.array([grid[at] for grid, at in zip(grids, peak, strict=True)])[present] for peak in peaks]
+
+
+def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> Peak:
+    """Maximise with tr(P T) held at its value at the start. Where it varies with τ, then solve the scores."""
+    sample, steps = regression.sample, 1e-6 * regression.scale
+    trace, curvatures = regression.filtered(sample.split(start)[1]).lag_trace, []
+
+    def objective(phi: Array) -> tuple[float, Array, Array]:
+        here = regression.at(phi)
+        gradient = regression.scores(here, trace)
+        moved = np.array([regression.scores(regression.at(phi + step), trace) for step in np.diag(steps)])
+        slopes = (moved - gradient) / steps[:, None]
+        curvatures.append((slopes + slopes.T) / 2)
+        return regression.loglik(here, trace), gradient, curvatures[-1]
+
+    end = maximize(objective, start, regression.scale, regression.bound)
+    phi, converged, spread = end.point, end.converged, 0.1 * regression.scale
+    if converged:
+        spread = np.minimum(np.sqrt(np.abs(np.diag(np.linalg.inv(curvatures[-1])))), regression.scale)
+    if sample.random:
+        phi = np.r_[phi[:-1], abs(phi[-1])]
+    elif sample.lag and abs(regression.filtered(sample.split(phi)[1]).lag_trace - trace) > 1e-9 * abs(trace):
+
+        def scores(phi: Array) -> Array:
+            return regression.scores(regression.at(phi))
+
+        phi, converged = find_root(scores, phi, spread, regression.bound)
+        if converged and not any(_same(regression, phi, peak.point) for peak in known):
+            # The scores also vanish at saddle points between maxima.
+            slopes = jacobian(scores, phi, 1e-3 * spread) * np.outer(spread, spread)
+            converged = bool((np.linalg.eigvals(slopes).real < 0).all())
+    return Peak(phi, regression.loglik(regression.at(phi)), converged, spread)
+
+
+def _same(regression: GroupRegression, one: Array, other: Array) -> bool:
+    return bool((np.abs(one - other) < 1e-3 * regression.scale).all())
+
+
+def search(regression: GroupRegression) -> list[Peak]:
+    """The distinct ends of searches from several starts, best first."""
+    sample = regression.sample
+    plain = regression.at(np.zeros(len(regression.scale)))
+    if plain.sigma <= 1e-13 * np.abs(sample.y).max():
+        raise BayesMexError(
+            "The regressors and the group effects explain the outcome exactly, so there is no error to model. "
+            "The outcome must vary within groups; remove the terms that it was computed from."
+        )
+    if not len(regression.scale):
+        return [Peak(plain.phi, regression.loglik(plain), True, plain.phi)]
+    found: list[Peak] = []
+
+    def add(starts: Sequence[Array]) -> None:
+        for start in starts:
+            end = _climb(regression, start, found)
+            if not any(_same(regression, end.point, peak.point) for peak in found):
+                found.append(end)
+        # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
+        found.sort(key=lambda peak: -peak.value - 3 * peak.converged)
+
+    add(_starts(regression))
+    if sample.one_network:
+        # The errors identify only α + τ, so further maxima lie along that ridge, often mirrored.
+        best, scale = found[0].point, regression.scale[:2]
+        alpha, tau = best[:2] / scale
+        along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if sample.groups.n <= 50_000]
+        add([np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best[2:]] for a in along])
+    return found
+
+
+def solve(
+    regression: GroupRegression,
+    peaks: Sequence[Peak],
+    names: Sequence[str],
+    direct: bool,
+    robust: bool,
+    groupwise: bool,
+) -> Solution:
+    """One estimator's values and covariance, from the likelihood's maxima. `names` are those of α and τ."""
+    sample, best = regression.sample, peaks[0]
+    point, converged, problems = regression.at(best.point), best.converged, []
+    found = None
+    if not converged:
+        problems.append(
+            f"The estimate did not converge: the likelihood has no clear maximum in {examples(names) or 'the variances'}, "
+            "which these data and networks do not identify. Do not report it; drop a term or use other networks."
+        )
+    elif sample.random:
+        found = covariance.random_effects(regression, point, best.spread)
+    elif not robust:
+        found = covariance.homoskedastic(regression, point, best.spread, direct)
+    else:
+        scores = RobustScores(regression, point, direct)
+        point, converged = _robust_root(scores, peaks)
+        if not converged:
+            problems.append(
+                "The robust equations have no root near the likelihood's maximum. Do not report this estimate."
+            )
+        elif direct:
+            found = covariance.direct_robust(scores, point, best.spread)
+        else:
+            found = covariance.transformed_robust(scores, point, best.spread, groupwise)
+
+    d = len(names)
+    values = np.r_[regression.basis @ point.coefficients, point.phi[:d], point.sigma]
+    if sample.random:
+        values = np.r_[values, point.sigma * np.sinh(point.phi[-1]) / sample.pooling_scale]
+    found = found or covariance.Covariance(np.full((len(values), len(values)), np.nan))
+    problems += rival_maxima([Maximum(p.point[:d], p.value, p.converged) for p in peaks], names)
+    residual, total = point.innovations, sample.y - sample.y.mean()
+    details = found.details | {"pseudo_r2": float(1 - residual @ residual / (total @ total))}
+    return Solution(
+        values, found.root, regression.loglik(point), converged, problems + found.problems, details
+    )
+
+
+def _robust_root(scores: RobustScores, peaks: Sequence[Peak]) -> tuple[Point, bool]:
+    regression = scores.regression
+    if not len(regression.scale):
+        return regression.at(peaks[0].point), True
+    for peak in peaks:
+        if peak.converged and peak.value > peaks[0].value - 10:
+            phi, found = find_root(
+                lambda phi: scores(regression.at(phi)), peak.point, peak.spread, regression.bound
+            )
+            if found:
+                return regression.at(phi), True
+    return regression.at(peaks[0].point), False

@@ -1,0 +1,282 @@
+"""The regression e^{αW} y = Zβ + λ + u, e^{τM} u = v, with the group effects λ solved or integrated out.
+
+With S = e^{αW} and R = e^{τM}, a group's effect enters the innovations along c = R 1. Every vector
+therefore splits into one number for each group, its `between` part along q = c / |c|, and its `within`
+part. Fixed effects discard the between part. Random effects keep the share 1 / (1 + |c|² σ_λ² / σ²) of
+its square.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from bayes_mex.numerics.arrays import Array, orthonormalize
+from bayes_mex.numerics.filters import Exponential
+from bayes_mex.numerics.regression_table import Slice
+from bayes_mex.specifications.network.groups import Groups
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The outcome, regressors, groups and networks. φ holds α and τ, as far as their networks are given."""
+
+    y: Array
+    regressors: Array
+    groups: Groups
+    lag: Exponential | None
+    error: Exponential | None
+    random: bool
+
+    @property
+    def filters(self) -> list[Exponential]:
+        return [f for f in (self.lag, self.error) if f is not None]
+
+    @functools.cached_property
+    def one_network(self) -> bool:
+        """Whether M is a multiple of W."""
+        if self.lag is None or self.error is None:
+            return False
+        gap = self.lag.matrix / self.lag.norm - self.error.matrix / self.error.norm
+        return bool(abs(gap).max() < 1e-12)
+
+    @functools.cached_property
+    def origin_free(self) -> bool:
+        """Whether a constant added to y only moves the group effects: W's rows have one sum."""
+        return self.lag is None or bool(np.ptp(self.lag.matrix.sum(axis=1)) < 1e-12 * self.lag.norm)
+
+    @property
+    def pooling_scale(self) -> float:
+        """Random effects are searched and tabulated in x = asinh(scale · σ_λ / σ).
+
+        The likelihood is smooth and even in x, so zero is no boundary, and large ratios are compressed.
+        """
+        return math.sqrt(2 * self.groups.sizes.max())
+
+    def split(self, phi: Array) -> tuple[float, float]:
+        return (float(phi[0]) if self.lag else 0.0), (
+            float(phi[len(self.filters) - 1]) if self.error else 0.0
+        )
+
+    def whiten(self, tau: float, x: Array, transpose: bool = False) -> Array:
+        """R x."""
+        return self.error.apply(tau, x, transpose) if self.error else x
+
+    def spread(self, alpha: float, x: Array, transpose: bool = False) -> Array:
+        """S x."""
+        return self.lag.apply(alpha, x, transpose) if self.lag else x
+
+    def kept_share(self, lengths: Array, pooling: float | Array) -> Array:
+        """The share of each group's squared between part that the likelihood keeps. `lengths` is |c|²."""
+        if not self.random:
+            return np.zeros_like(lengths)
+        return 1 / (1 + lengths * (np.sinh(pooling) / self.pooling_scale) ** 2)
+
+    def among(self, people: Array) -> Sample:
+        """The sample of some whole groups."""
+        lag, error = (f and Exponential(f.matrix[people][:, people]) for f in (self.lag, self.error))
+        groups = Groups(np.unique(self.groups.codes[people], return_inverse=True)[1])
+        return Sample(self.y[people], self.regressors[people], groups, lag, error, self.random)
+
+
+class Direction:
+    """The unit vector q of each group, end to end, and the squared lengths |c|²."""
+
+    def __init__(self, groups: Groups, c: Array) -> None:
+        self.groups, self.lengths = groups, groups.total(c * c)
+        self.q = c / np.sqrt(self.lengths)[groups.codes]
+
+    def split(self, columns: Array) -> tuple[Array, Array]:
+        """The within and between parts of each column."""
+        between = self.groups.total(self.q[:, None] * columns)
+        return columns - self.q[:, None] * between[self.groups.codes], between
+
+    def along(self, between: Array) -> Array:
+        return self.q * between[self.groups.codes]
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What depends on τ alone. P = q q' projects on the group effects, and T = R W R⁻¹."""
+
+    tau: float
+    direction: Direction
+    within: Array  # of R Z
+    between: Array
+    gram: Array  # of `within`
+    lag_trace: float  # tr(P T)
+    error_traces: Array  # q' M q in each group
+
+
+@dataclass(frozen=True)
+class Point:
+    """The regression at one φ, followed for random effects by x. Coefficients refer to `columns`."""
+
+    phi: Array
+    filtered: Filtered
+    lagged: Array  # S y
+    outcome: Array  # R S y
+    slope: Array  # its derivative in α
+    kept: Array
+    gram: Array
+    coefficients: Array
+    within: Array  # of the residual R (S y − Zβ)
+    between: Array
+    sigma: float
+
+    @property
+    def innovations(self) -> Array:
+        """The residual less the estimated group effects."""
+        return self.within + self.filtered.direction.along(self.kept * self.between)
+
+
+def _anchored(filter_: Exponential, x: Array) -> Callable[[float], Array]:
+    """value ↦ e^{value W} x, by a short series around the nearest point of a fixed grid."""
+    path = functools.lru_cache(maxsize=2)(lambda step: filter_.path(x, step / filter_.norm))
+    return lambda value: path(round(value * filter_.norm))(value)
+
+
+class GroupRegression:
+    """The likelihood and its scores. It caches large arrays, so keep it only while it is in use."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, groups = sample, sample.groups
+        self.dof = groups.n - (0 if sample.random else groups.count)
+        self.y = sample.y
+        if sample.random:
+            self.columns, self.basis = orthonormalize(sample.regressors)
+        else:
+            # Fixed effects absorb these means, but the robust scores would carry them as noise.
+            self.basis = orthonormalize(groups.demeaned(sample.regressors))[1]
+            self.columns = (sample.regressors - sample.regressors.mean(axis=0)) @ self.basis
+            self.y = sample.y - sample.y.mean() * sample.origin_free
+        self.scale = np.array([1 / f.scale for f in sample.filters] + [1.0] * sample.random)
+        # e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
+        self.bound = np.array([12 / f.scale for f in sample.filters] + [20.0] * sample.random)
+        ones = np.ones(groups.n)
+        self._stack = np.column_stack([self.columns, ones, sample.lag.lag(ones) if sample.lag else ones * 0])
+        self._stack_at = _anchored(sample.error, self._stack) if sample.error else lambda _: self._stack
+        self.lagged = _anchored(sample.lag, self.y) if sample.lag else lambda _: self.y
+        self.filtered = functools.lru_cache(maxsize=3)(self._filtered)
+
+    def _filtered(self, tau: float, once: bool = False) -> Filtered:
+        sample = self.sample
+        stack = sample.whiten(tau, self._stack) if once else self._stack_at(tau)
+        direction = Direction(sample.groups, stack[:, -2])
+        within, between = direction.split(stack[:, :-2])
+        q, total = direction.q, sample.groups.total
+        lag_trace = float(total(q * stack[:, -1]) @ direction.lengths**-0.5)
+        error_traces = total(q * sample.error.lag(q)) if sample.error else 0 * direction.lengths
+        return Filtered(tau, direction, within, between, within.T @ within, lag_trace, error_traces)
+
+    def _least_squares(
+        self, filtered: Filtered, kept: Array, outcomes: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The Gram matrix, the coefficients, and the residuals' within and between parts."""
+        weighted = kept[:, None] * filtered.between
+        gram = filtered.gram + filtered.between.T @ weighted
+        inverse = scipy.linalg.pinvh(gram, rtol=1e-30, check_finite=False) if len(gram) else gram
+        within, between = filtered.direction.split(outcomes)
+        coefficients = np.zeros((len(gram), outcomes.shape[1]))
+        for _ in range(2):  # the second pass restores what a large mean cancels
+            step = inverse @ (filtered.within.T @ within + weighted.T @ between)
+            coefficients += step
+            within, between = within - filtered.within @ step, between - filtered.between @ step
+        return gram, coefficients, within, between
+
+    def at(self, phi: Array, filtered: Filtered | None = None) -> Point:
+        """Solve out β and σ."""
+        sample = self.sample
+        alpha, tau = sample.split(phi)
+        filtered, lagged = filtered or self.filtered(tau), self.lagged(alpha)
+        both = sample.whiten(tau, np.column_stack([lagged, sample.lag.lag(lagged) if sample.lag else lagged]))
+        kept = sample.kept_share(filtered.direction.lengths, phi[-1] if sample.random else 0.0)
+        gram, *parts = self._least_squares(filtered, kept, both[:, :1])
+        coefficients, within, between = (part[:, 0] for part in parts)
+        sigma = math.sqrt(max(within @ within + kept @ between**2, 1e-300) / self.dof)
+        outcome, slope = both.T
+        return Point(phi, filtered, lagged, outcome, slope, kept, gram, coefficients, within, between, sigma)
+
+    def scalar(self, alpha: float | Array, lengths: Array, kept: Array, lag_trace: float) -> float | Array:
+        """The part of the log-likelihood that holds no residual.
+
+        Flat priors on fixed effects give −Σ log |c|. Their α score lacks −tr(P T), which biases α by
+        about one over the group size, so −α tr(P T) is added. For row-normalised networks the sum is
+        −(α + τ) times the number of groups, as in equation (3.7).
+        """
+        if self.sample.random:
+            return 0.5 * np.log(kept).sum()
+        return -0.5 * np.log(lengths / self.sample.groups.sizes).sum() - alpha * lag_trace
+
+    def loglik(self, point: Point, lag_trace: float | None = None) -> float:
+        """The profile log-likelihood. tr(P T) is that of the point's own τ unless it is given."""
+        filtered = point.filtered
+        trace = filtered.lag_trace if lag_trace is None else lag_trace
+        scalar = self.scalar(self.sample.split(point.phi)[0], filtered.direction.lengths, point.kept, trace)
+        return float(scalar - self.dof / 2 * (math.log(2 * math.pi * point.sigma**2) + 1))
+
+    def scores(self, point: Point, lag_trace: float | None = None) -> Array:
+        """The gradient of `loglik` in φ with tr(P T) held. For fixed effects, the adjusted scores (4.7)."""
+        sample, filtered, kept = self.sample, point.filtered, point.kept
+        v, variance, scores = point.innovations, point.sigma**2, []
+        if sample.lag:
+            trace = filtered.lag_trace if lag_trace is None else lag_trace
+            scores.append(-(v @ point.slope) / variance - (0.0 if sample.random else trace))
+        if sample.error:
+            scores.append(-(v @ sample.error.lag(v)) / variance - (1 - kept) @ filtered.error_traces)
+        if sample.random:
+            stretch = math.sinh(2 * point.phi[-1]) / (2 * sample.pooling_scale**2)
+            excess = kept * point.between**2 / variance - 1
+            scores.append(stretch * (filtered.direction.lengths * kept) @ excess)
+        return np.array(scores)
+
+    def scan(self, alphas: Array, taus: Array, poolings: Array) -> Array:
+        """The profile log-likelihood, up to a constant, on a grid of α, τ and x."""
+        lagged = np.column_stack([self.lagged(alpha) for alpha in alphas])
+        values = np.empty((len(alphas), len(taus), len(poolings)))
+        for j, tau in enumerate(taus):
+            filtered, outcomes = self._filtered(tau, once=True), self.sample.whiten(tau, lagged)
+            lengths = filtered.direction.lengths
+            for m, pooling in enumerate(poolings):
+                kept = self.sample.kept_share(lengths, pooling)
+                within, between = self._least_squares(filtered, kept, outcomes)[2:]
+                squares = np.einsum("ij,ij->j", within, within) + kept @ between**2
+                scalar = self.scalar(alphas, lengths, kept, filtered.lag_trace)
+                values[:, j, m] = scalar - self.dof / 2 * np.log(np.maximum(squares, 1e-300))
+        return values
+
+    def slices(self, anchor: Array, lag_trace: float) -> Callable[[Array], Slice]:
+        """The exact cross-products at (x, α, τ). x comes first because it is the cheapest to vary."""
+        sample = self.sample
+        tau0 = sample.split(anchor)[1]
+        anchored = self.filtered(tau0)
+
+        @functools.lru_cache(maxsize=max(1, 20_000_000 // sample.groups.n))
+        def residual_at(alpha: float) -> tuple[Array, Array]:
+            # The ridge keeps the anchor's τ and x, so that it is an entire function of α.
+            point = self.at(np.r_[alpha, anchor[1:]] if sample.lag else anchor, anchored)
+            return point.coefficients, point.outcome - (
+                anchored.within @ point.coefficients
+                + anchored.direction.along(anchored.between @ point.coefficients)
+            )
+
+        @functools.lru_cache(maxsize=max(1, 20_000_000 // (sample.groups.count * (len(self.basis) + 2))))
+        def products(alpha: float, tau: float) -> tuple[Array, Array, Array, Array]:
+            (ridge, residual), filtered = residual_at(alpha), self.filtered(tau)
+            within, between = filtered.direction.split(sample.whiten(tau - tau0, residual)[:, None])
+            gram = Slice.of(ridge, within[:, 0], filtered.within, filtered.gram, 0.0).gram
+            return ridge, gram, np.column_stack([between, filtered.between]), filtered.direction.lengths
+
+        def at(phi: Array) -> Slice:
+            alpha, tau = sample.split(phi[int(sample.random) :])
+            ridge, gram, between, lengths = products(alpha, tau)
+            kept = sample.kept_share(lengths, phi[0] if sample.random else 0.0)
+            scalar = float(self.scalar(alpha, lengths, kept, lag_trace))
+            return Slice(ridge, gram + between.T @ (kept[:, None] * between), scalar)
+
+        return at
