@@ -6,14 +6,19 @@ import argparse
 import inspect
 import tomllib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bayes_mex.data.files import locate
-from bayes_mex.data.tables import read_table
+from bayes_mex.data.grid import Options
+from bayes_mex.data.matching import require_column
+from bayes_mex.data.tables import as_table, load_table, read_table
+from bayes_mex.data.text import read_text
 from bayes_mex.data.weights import Weights
-from bayes_mex.errors import BayesMexError, suggestion
+from bayes_mex.errors import BayesMexError, check_choice, suggestion
 from bayes_mex.inference.model import Model
 from bayes_mex.specifications import KINDS, model_class
 
@@ -34,6 +39,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--model", help=f"one of {', '.join(KINDS)} (default: mess)")
     parser.add_argument("--missing", choices=("error", "drop"), help="what to do with incomplete rows")
+    reading = parser.add_argument_group("reading files, where they leave a doubt")
+    reading.add_argument("--encoding", metavar="NAME", help="of the table, such as cp1250")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the table's: . or ,")
+    reading.add_argument("--header", type=int, metavar="LINE", help="the table's line of column names")
+    reading.add_argument("--sheet", metavar="NAME", help="of an Excel table")
+    reading.add_argument("--layer", metavar="NAME", help="of a GeoPackage")
+    reading.add_argument("--na", action="append", metavar="VALUE", help="one more marker of missing values")
+    reading.add_argument(
+        "--values", choices=("weights", "binary", "inverse"), help="what to make of the numbers in --weights"
+    )
+    reading.add_argument(
+        "--undirected", action=argparse.BooleanOptionalAction, help="whether each link counts both ways"
+    )
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _entry(value: Any) -> dict[str, Any]:
+    """A bare path is short for { file = path }."""
+    return dict(value) if isinstance(value, dict) else {"file": value}
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    text = read_text(file).decode()
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " Write paths with / or in 'single quotes'." if "\\" in text else ""
+        raise BayesMexError(f"{file} is not a valid TOML specification: {error}.{hint}") from error
 
 
 def check_keys(given: Mapping[str, Any], known: Collection[str], where: str) -> None:
@@ -49,12 +85,18 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {name: p for name, p in found.items() if p.kind is not p.VAR_KEYWORD and name != "self"}
 
 
+def _main_role(keys: Mapping[str, Any]) -> str:
+    """The argument that --weights stands for."""
+    return "weights" if "weights" in keywords(model_class(keys.get("model", "mess")).__init__) else "lag"
+
+
 @dataclass(frozen=True)
 class Specification:
     """The keys of a TOML file. Its paths count from its own folder, `base`."""
 
     keys: dict[str, Any]
     base: Path
+    _read: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)  # each file is read once
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> Specification:
@@ -62,24 +104,26 @@ class Specification:
         base = Path()
         if arguments.specification is not None:
             file = locate(arguments.specification)
-            try:
-                keys, base = tomllib.loads(file.read_text(encoding="utf-8-sig")), file.parent
-            except (ValueError, OSError) as error:
-                raise BayesMexError(f"{file} is not a valid TOML specification in UTF-8: {error}") from error
-        flags = {name: getattr(arguments, name) for name in ("id", "formula", "model", "missing")}
-        keys |= {name: value for name, value in flags.items() if value is not None}
+            keys, base = _read_toml(file), file.parent
+        keys |= _given(arguments, "id", "formula", "model", "missing")
         if arguments.data is not None:
             keys["data"] = str(locate(arguments.data).absolute())
-        if arguments.weights is not None or arguments.normalize is not None:
-            lag = keys["lag"] if isinstance(keys.get("lag"), dict) else {"file": keys.get("lag")}
+        if "data" in keys and (
+            reading := _given(arguments, "encoding", "decimal", "header", "sheet", "layer", "na")
+        ):
+            keys["data"] = _entry(keys["data"]) | reading
+        settings = _given(arguments, "normalize", "values", "undirected")
+        if arguments.weights is not None or settings:
+            role = _main_role(keys)
+            entry = _entry(keys.get(role))
             if arguments.weights is not None:
-                lag = {
+                entry = {
                     "file": str(locate(arguments.weights).absolute()),
-                    "normalize": lag.get("normalize", "none"),
+                    "normalize": entry.get("normalize", "none"),
                 }
-            elif "lag" not in keys:
-                raise BayesMexError("--normalize applies to --weights, which is not given.")
-            keys["lag"] = lag | ({"normalize": arguments.normalize} if arguments.normalize else {})
+            elif role not in keys:
+                raise BayesMexError(f"--{next(iter(settings))} applies to --weights, which is not given.")
+            keys[role] = entry | settings
         for key in ("formula", "data"):
             if key not in keys:
                 raise BayesMexError(f"No {key} is given. Set {key} in a TOML specification, or pass --{key}.")
@@ -90,15 +134,55 @@ class Specification:
             raise BayesMexError(f"{key} must be a file's path in quotes, not {value!r}.")
         return locate(value, self.base)
 
-    def table(self, value: Any, key: str) -> Any:
-        return read_table(self.path(value, key))
+    def table(self, value: Any, key: str) -> pd.DataFrame:
+        """From a path, or from a table such as { file = "sales.xlsx", sheet = "2020" }."""
+        entry = _entry(value)
+        check_keys(entry, ["file", *list(keywords(read_table))[1:]], key)
+        if (name := f"table {entry}") not in self._read:
+            self._read[name] = load_table(self.path(entry.pop("file", None), key), Options(**entry))
+        return as_table(self._read[name])
 
     def weights(self, value: Any, key: str) -> Weights:
-        """From a path, or from a table such as { file = "w.gal", normalize = "row" }."""
-        entry = value if isinstance(value, dict) else {"file": value}
-        check_keys(entry, ("file", "normalize"), key)
-        weights, kind = Weights(self.path(entry.get("file"), f"{key}.file")), entry.get("normalize", "none")
-        return weights if kind == "none" else weights.normalized(kind)
+        """From a path, or from a table with one of the keys `file`, `geometry` and `points`."""
+        entry = _entry(value)
+        kind = entry.pop("normalize", "none")
+        check_choice(f"{key}.normalize", kind, ("row", "spectral", "none"))
+        if (name := f"weights {entry}") not in self._read:
+            self._read[name] = self._make_weights(entry, key)
+        return self._read[name] if kind == "none" else self._read[name].normalized(kind)
+
+    def _make_weights(self, entry: dict[str, Any], key: str) -> Weights:
+        makers: dict[str, Any] = {
+            "file": Weights,
+            "geometry": Weights.from_geometry,
+            "points": Weights.from_points,
+        }
+        forms = [form for form in makers if form in entry]
+        if len(forms) != 1:
+            raise BayesMexError(f"{key} needs exactly one of the keys file, geometry and points.")
+        form, make = forms[0], makers[forms[0]]
+        options = [name for name in list(keywords(make))[1:] if name != "ids" or form == "file"]
+        check_keys(entry, [form, *options, "normalize"], key)
+        source = entry.pop(form)
+        if form == "file":
+            if isinstance(entry.get("ids"), str):
+                require_column(data := self.table(self.keys["data"], "data"), entry["ids"], f"{key}.ids")
+                entry["ids"] = data[entry["ids"]].dropna().unique()
+            return make(self.path(source, f"{key}.file"), **entry)
+        entry.setdefault("id", self.keys.get("id", self.keys.get("unit")))
+        if form == "points" and isinstance(source, list):
+            return make(self._places(source, entry["id"], key), **entry | {"coordinates": source})
+        table = self.table(source, f"{key}.{form}")
+        if entry["id"] is None and _entry(source) != _entry(self.keys["data"]):
+            raise BayesMexError(f"{key} needs the key id: the column of its file that holds the units' ids.")
+        return make(table, **entry)
+
+    def _places(self, coordinates: list[Any], id: Any, key: str) -> pd.DataFrame:
+        """The coordinates in the model's own table, once for each id: a panel repeats them."""
+        data = self.table(self.keys["data"], "data")
+        for name in (names := [*coordinates, *([] if id is None else [id])]):
+            require_column(data, name, f"{key}.{'id' if name == id else 'points'}")
+        return data if id is None else pd.DataFrame(data[list(dict.fromkeys(names))]).drop_duplicates()
 
     @property
     def model_class(self) -> type[Model]:
@@ -113,7 +197,8 @@ class Specification:
                 raise BayesMexError(f"The {model._title} needs the key {name!r} in its specification.")
         given = {key: value for key, value in self.keys.items() if key in known}
         given["data"] = self.table(given["data"], "data")
-        given |= {key: self.weights(given[key], key) for key in model._weights_arguments if key in given}
+        if not getattr(model, "_reads_weights", False):
+            given |= {key: self.weights(given[key], key) for key in model._weights_arguments if key in given}
         return model._read_arguments(given, self)
 
     def model(self) -> Model:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from bayes_mex.data.columns import adopt_column, find_column, fold
 from bayes_mex.data.formula import Formula
+from bayes_mex.data.values import tidy
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array, Sparse
 
@@ -35,11 +38,12 @@ class Design:
         reserved: Collection[str] = (),
     ) -> None:
         check_choice("missing", missing, ("error", "drop"))
+        structure = [name for name in structure if adopt_column(data, name)]
         self.formula = Formula(formula, data.columns)
-        used = list(dict.fromkeys(self.formula.columns + [c for c in structure if c in data.columns]))
-        if repeated := [name for name in used if (data.columns == name).sum() > 1]:
-            raise BayesMexError(f"The data have several columns named {examples(repeated)}. Rename them.")
-        self.source = pd.DataFrame(data[used]).copy()
+        self.source = pd.DataFrame(data[list(dict.fromkeys([*self.formula.columns, *structure]))]).copy()
+        for name in self.formula.columns:
+            if name not in structure and self.source[name].dtype.kind == "O":
+                self.source[name] = tidy(self.source[name])
         absent = self.source.isna()
         self.kept: Array = ~absent.to_numpy().any(axis=1)
         self.notes: list[str] = []
@@ -54,8 +58,8 @@ class Design:
         self.labels = labels[self.kept]
         if len(self.data) < 2:
             raise BayesMexError(f"The data have {len(self.data)} complete rows, too few for any model.")
-        self.outcome, self.y = self.formula.outcome(self.data)
-        self.matrix = self.formula.regressors(self.data)
+        self.outcome, self.y = self.formula.outcome(self.data, self.labels)
+        self.matrix = self.formula.regressors(self.data, self.labels)
         self.terms = [f"`{term}`" if term in reserved else term for term in self.formula.terms]
         check_finite(self.y[:, None], [self.outcome], self.labels)
         check_finite(self.matrix, self.terms, self.labels)
@@ -64,16 +68,18 @@ class Design:
                 f"The outcome {self.outcome} is constant ({self.y[0]:g}), so there is nothing to explain. "
                 "Check the left side of the formula."
             )
-        if self.outcome in self.terms:
+        if (
+            fold(self.outcome) in map(fold, self.formula.terms)
+            and (self.matrix == self.y[:, None]).all(0).any()
+        ):
             raise BayesMexError(f"The outcome {self.outcome} is also a regressor. Remove it on the right.")
 
     def changed(self, data: pd.DataFrame, labels: pd.Index) -> Array:
         """The design matrix of other data, coded as the original."""
-        absent = data[[name for name in self.formula.regressor_columns if name in data.columns]].isna()
-        if absent.to_numpy().any():
-            columns = examples(absent.columns[absent.any()])
-            raise BayesMexError(f"The new data have missing values in {columns}. Fill them in.")
-        matrix = self.formula.regressors(data)
+        names = [find_column(data.columns, name) for name in self.formula.regressor_columns]
+        if absent := [name for name in names if name is not None and tidy(data[name]).hasnans]:
+            raise BayesMexError(f"The new data have missing values in {examples(absent)}. Fill them in.")
+        matrix = self.formula.regressors(data, labels)
         check_finite(matrix, self.terms, labels)
         return matrix
 
@@ -85,11 +91,12 @@ class Design:
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise BayesMexError(f"{role} must be True, False or a list of the formula's terms.")
         known = self.formula.groups | {term: [at] for at, term in enumerate(self.terms)}
-        compact = {name.replace(" ", ""): at for name, at in known.items()}
-        for name in names:
-            if name.replace(" ", "") not in compact:
-                raise BayesMexError(f"{role} lists {name!r}, which is not a term. {suggestion(name, known)}")
-        return sorted({at for name in names for at in compact[name.replace(" ", "")]})
+        compact = {re.sub(r"[\s`]", "", name).replace("**", "^"): at for name, at in known.items()}
+        found = [find_column(compact, re.sub(r"[\s`]", "", name).replace("**", "^")) for name in names]
+        if None in found:
+            name = names[found.index(None)]
+            raise BayesMexError(f"{role} lists {name!r}, which is not a term. {suggestion(name, known)}")
+        return sorted({at for name in found for at in compact[name]})
 
     def contextual(self, chosen: Any, weights: Sparse) -> list[int]:
         """The columns that get a contextual term W x. One that only repeats x is left out, with a notice."""

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.ids import as_ids, positions
+from bayes_mex.data.columns import adopt_column
+from bayes_mex.data.ids import as_ids, has_repeats, positions
 from bayes_mex.data.weights import Weights
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 
 
 def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
-    """Refuse an argument that does not name a column."""
-    if not isinstance(name, str) or name not in data.columns:
+    """Refuse an argument that names neither a column nor a level of the index.
+
+    Afterwards `data[name]` works even if the heading had another case, so pass the copy from `as_table`.
+    """
+    if not adopt_column(data, name):
         raise BayesMexError(f"{role}={name!r} is not a column of the data. {suggestion(name, data.columns)}")
 
 
@@ -31,24 +35,27 @@ def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.In
         return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
     known, index = labelled[0]._labels, as_ids(data.index, "the table's index, which serves without id=")
 
-    def holds_ids(values: pd.Index) -> bool:
-        return values.is_unique and int((positions(values, known) >= 0).sum()) == len(known)
+    def places(values: Any) -> Array | None:
+        """Where the values stand among the weights' ids, if they hold every one of those once."""
+        try:
+            if values.dtype.name == "geometry" or (positions(pd.Index(values[:1000]), known) < 0).all():
+                return None
+            at = positions(pd.Index(values), known)
+            return at if (at >= 0).sum() == len(known) and not has_repeats(pd.Index(values)) else None
+        except TypeError:  # cells that cannot be ids, such as lists
+            return None
 
-    # Row numbers can equal the ids by accident, so they serve only if no column says otherwise.
-    numbered = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(data)))
-    usable = holds_ids(index)
-    if usable and not numbered:
+    # Row numbers, shuffled or not, can equal the ids by accident, so they serve only if no column says otherwise.
+    numbered, own = index.name is None and index.dtype.kind == "i", places(index)
+    if own is not None and not numbered:
         return index
     columns = [
         name
-        for name in data.columns
-        if data[name].iloc[:100].dtype.name != "geometry"
-        and (positions(pd.Index(data[name].iloc[:100]), known) >= 0).any()
-        and holds_ids(pd.Index(data[name]))
-        and not (usable and (positions(pd.Index(data[name]), known) == positions(index, known)).all())
+        for name, column in data.items()
+        if (at := places(column.array)) is not None and (own is None or (at != own).any())
     ]
-    if usable and not columns:
-        return index
+    if not columns and (own is not None or (not numbered and (positions(index, known) >= 0).any())):
+        return index  # where it lacks some ids, `align` names them
     remedy = f"Pass id={columns[0]!r}" if columns else "Pass id=, the name of the column that holds them"
     raise BayesMexError(
         f"The weights have ids ({examples(known, 3)}), and rows are matched by id, not position. {remedy}."

@@ -46,7 +46,8 @@ def inert(cell: Any) -> Any:
 def csv_text(table: pd.DataFrame, index_label: str | None = None) -> str:
     """A table as CSV, with no cell or name that a spreadsheet would run."""
     safe = pd.DataFrame(table).map(inert).rename(index=inert, columns=inert)
-    return str(safe.to_csv(index_label=index_label, lineterminator="\n"))
+    safe = safe.rename_axis(index=[*map(inert, safe.index.names)], columns=[*map(inert, safe.columns.names)])
+    return str(safe.to_csv(index_label=inert(index_label), lineterminator="\n"))
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

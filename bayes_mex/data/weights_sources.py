@@ -2,95 +2,95 @@
 
 from __future__ import annotations
 
-import gzip
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.data import weights_files
 from bayes_mex.data.files import kind_of, locate
-from bayes_mex.data.tables import read_table
+from bayes_mex.data.grid import Options
+from bayes_mex.data.ids import as_ids, as_index, positions
+from bayes_mex.data.links import Source, assemble, from_matrix
+from bayes_mex.data.text import read_text
+from bayes_mex.data.weights_tables import from_table, read_weights_table
 from bayes_mex.errors import BayesMexError, examples
-from bayes_mex.numerics.arrays import Sparse
+
+_TEXT_FORMATS = {
+    ".gal": weights_files.read_gal,
+    ".gwt": weights_files.read_gwt,
+    ".kwt": weights_files.read_gwt,
+    ".mtx": weights_files.read_matrix_market,
+}
 
 
-class Source(NamedTuple):
-    matrix: Sparse
-    ids: Any = None
-    lists_everyone: bool = True  # an edge list leaves out those with no link
-
-
-def read_source(source: Any) -> Source:
+def read_source(source: Any, columns: Sequence[str] | None, variable: str | None, options: Options) -> Source:
+    if columns is not None and not (isinstance(columns, list | tuple) and len(columns) in (2, 3)):
+        raise BayesMexError(f"columns must list the source, the target and any weight, not {columns!r}.")
     if isinstance(source, str | os.PathLike):
-        file = locate(source)
-        return _read_gal(file) if kind_of(file) == ".gal" else from_edges(read_table(file))
+        return _read_file(locate(source), columns, variable, options)
+    if isinstance(source, pd.Series) and source.index.nlevels == 2:  # the adjacency of a libpysal Graph
+        source = source.rename("weight").rename_axis(["source", "target"]).reset_index()
     if isinstance(source, pd.DataFrame):
-        return from_edges(source)
+        return from_table(source, columns)
     if scipy.sparse.issparse(source):
-        return Source(scipy.sparse.csr_array(source, dtype=float, copy=True))
-    package = type(source).__module__.partition(".")[0]
-    if package == "networkx":
-        import networkx
-
-        return Source(networkx.to_scipy_sparse_array(source, dtype=float, format="csr"), list(source))
-    if package == "libpysal":
-        ids = source.id_order if hasattr(source, "id_order") else source.unique_ids
-        return Source(scipy.sparse.csr_array(source.sparse, dtype=float, copy=True), ids)
+        return from_matrix(source)
+    packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    if "networkx" in packages and hasattr(source, "adj") and len(source):
+        return _from_networkx(source)
+    if "libpysal" in packages and hasattr(source, "sparse"):
+        return from_matrix(
+            source.sparse, source.id_order if hasattr(source, "id_order") else source.unique_ids
+        )
     try:
-        return Source(scipy.sparse.csr_array(np.asarray(source, dtype=float)))
+        if isinstance(source, Mapping):
+            return _from_neighbours(source)
+        array = np.ma.filled(source, 0) if np.ma.isMaskedArray(source) else np.asarray(source)
+        array = array if array.dtype.kind in "biufc" else array.astype(float)
+        if array.ndim == 0:
+            raise TypeError
+    except BayesMexError:
+        raise
     except (TypeError, ValueError) as error:
         raise BayesMexError(
-            f"Weights cannot be made from {type(source).__name__}. Pass a file's path, a square array, "
-            "a sparse matrix, a libpysal W or Graph, a networkx graph or an edge list."
+            f"Weights cannot be made from this {type(source).__name__}. Pass a file's path, a square array of "
+            "numbers, a sparse matrix, a libpysal W or Graph, a networkx graph, an edge list, or a dict of "
+            "each id's neighbours."
         ) from error
+    return from_matrix(array.astype(float) if array.dtype == np.float16 else array)
 
 
-def from_edges(edges: pd.DataFrame) -> Source:
-    """An edge list, in which `source` names `target`."""
-    if not {"source", "target"} <= set(edges.columns):
-        raise BayesMexError(
-            f"An edge list needs the columns source and target, and may have weight. "
-            f"This table has: {examples(edges.columns, 10)}."
-        )
-    if edges[["source", "target"]].isna().any(axis=None):
-        raise BayesMexError("The edge list has rows without a source or a target. Remove them.")
-    codes, ids = pd.factorize(pd.concat([edges["source"], edges["target"]]), sort=False)
-    rows, columns = codes[: len(edges)], codes[len(edges) :]
-    repeated = edges[pd.Index(rows * len(ids) + columns).duplicated()]
-    if len(repeated):
-        pairs = [f"{a} → {b}" for a, b in zip(repeated["source"], repeated["target"], strict=True)]
-        raise BayesMexError(f"The edge list repeats links: {examples(pairs)}. Keep one row for each.")
-    values = pd.to_numeric(edges["weight"], errors="coerce") if "weight" in edges else np.ones(len(edges))
-    matrix = scipy.sparse.csr_array((np.asarray(values, float), (rows, columns)), shape=(len(ids),) * 2)
-    return Source(matrix, ids, lists_everyone=False)
+def _read_file(file: Path, columns: Sequence[str] | None, variable: str | None, options: Options) -> Source:
+    kind = kind_of(file)
+    if kind in _TEXT_FORMATS:
+        return _TEXT_FORMATS[kind](file, read_text(file, options.encoding))
+    if kind == ".mat":
+        return weights_files.read_matlab(file, variable)
+    return read_weights_table(file, options, columns)
 
 
-def _read_gal(file: Path) -> Source:
-    raw = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
-    header, _, body = raw.decode("utf-8-sig", errors="replace").strip().partition("\n")
-    words, ids, counts, named, at = body.split(), [], [], [], 0
+def _from_networkx(graph: Any) -> Source:
+    """An edge from u to v stands in row u. The weights of parallel edges add up."""
+    import networkx
+
     try:
-        stated = int(header.split()[1] if len(header.split()) > 1 else header)
-        while at < len(words):
-            ids.append(words[at])
-            counts.append(count := int(words[at + 1]))
-            named.extend(words[at + 2 : at + 2 + count])
-            at += 2 + abs(count)
-    except (ValueError, IndexError) as error:
-        raise BayesMexError(f"{file} is not a valid GAL file: a count is missing or not a number.") from error
-    if len(ids) != stated or len(named) != sum(counts):
-        raise BayesMexError(f"{file} states {stated:,} units but lists {len(ids):,}. It may be cut short.")
-    index = pd.Index(ids)
-    if not index.is_unique:
-        raise BayesMexError(f"Duplicate ids in {file}: {examples(index[index.duplicated()])}.")
-    columns = index.get_indexer(named)
-    if (columns < 0).any():
-        unknown = pd.Index(named)[columns < 0].unique()
-        raise BayesMexError(f"{file} names neighbours that have no entry of their own: {examples(unknown)}.")
-    rows = np.repeat(np.arange(stated), counts)
-    matrix = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(stated, stated))
-    matrix.data[:] = 1.0
-    return Source(matrix, index)
+        return from_matrix(networkx.to_scipy_sparse_array(graph, dtype=float, format="csr"), list(graph))
+    except (TypeError, ValueError) as error:
+        raise BayesMexError(f"The graph's edge attribute 'weight' must hold numbers: {error}") from error
+
+
+def _from_neighbours(neighbours: Mapping[Any, Any]) -> Source:
+    """From each id to a list of its neighbours, or to a dict of their weights."""
+    if any(isinstance(named, str) for named in neighbours.values()):
+        raise TypeError
+    ids, named = as_ids(list(neighbours), "the dict"), as_index([x for xs in neighbours.values() for x in xs])
+    values = [xs[x] if isinstance(xs, Mapping) else 1 for xs in neighbours.values() for x in xs]
+    if ((columns := positions(named, ids)) < 0).any():
+        unknown = examples(named[columns < 0].unique())
+        raise BayesMexError(f"The dict names neighbours that are not among its keys: {unknown}. Add them.")
+    rows = np.repeat(np.arange(len(ids)), [len(xs) for xs in neighbours.values()])
+    return Source(assemble(rows, columns, np.array(values, dtype=float), ids, "The dict"), ids)
