@@ -1,0 +1,127 @@
+"""The adjusted score as a sum of martingale differences, one for each unit (Yang 2022, Lemma 3.2).
+
+With e = B⁻¹Δε, each score in θ is Σ_t e_t' N z_t / σ², where z is Δy or its lag, and its quadratic part is
+Σ_l Σ_t e_t' M_l Δε_{t−l} with M_l = N Φ^l S⁻¹ R⁻¹. A unit's difference is its own row of that sum, centred,
+with the term of each pair of units moved to the later of the two. Only that move and the centring need
+elements of M_l, and these come from probes: exactly in a small network, and for near pairs in a large one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from bayes_mex.numerics.arrays import Array, covariance_root
+from bayes_mex.specifications.dynamic_panel.estimator import Likelihood, Point
+from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME, Transition
+
+
+def _probes(transition: Transition, signs: Array | None) -> Iterator[tuple[Array, Array, Array]]:
+    """Blocks of probes, with the unit that each element of M @ block stands for, and that unit's sign."""
+    n = transition.n
+    if transition.small:
+        yield np.eye(n), np.broadcast_to(np.arange(n), (n, n)), np.ones((n, n))
+        return
+    matrices = [abs(f.matrix) for f in transition.filters.values()]
+    graph = sum(matrices[1:], matrices[0])
+    graph = (graph + graph.T).tocsr()
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    for block in transition.probes.blocks(signs):
+        nearest = np.column_stack(
+            [
+                scipy.sparse.csgraph.dijkstra(
+                    graph,
+                    indices=np.flatnonzero(probe),
+                    unweighted=True,
+                    min_only=True,
+                    return_predecessors=True,
+                )[2]
+                for probe in block.T
+            ]
+        )
+        owner = np.maximum(nearest, 0)
+        yield block, owner, block.sum(axis=1)[owner] * (nearest >= 0)
+
+
+def _forms(
+    transition: Transition, theta: Array, block: Array, count: int
+) -> Iterator[tuple[int, int, Array]]:
+    """(parameter, l, M_l @ block). For a lagged outcome l counts its own lag too."""
+    whiten, unlag = transition.operator(ERROR, theta[ERROR]), transition.operator(LAG, theta[LAG], True)
+    move = transition.operator(SPACE_TIME, theta[SPACE_TIME])
+    if transition.error:
+        yield ERROR, 0, -transition.error.generator(theta[ERROR], block)
+    shock = transition.solve(ERROR, theta[ERROR], block)
+    for lag in range(count + 1):
+        state = unlag(shock)
+        if transition.lag:
+            yield LAG, lag, -whiten(transition.lag.derivatives(state, shock)[0])
+        if lag == count:
+            break
+        yield PERSISTENCE, lag + 1, whiten(state)
+        moved = move(state)
+        if transition.space_time:
+            yield (
+                SPACE_TIME,
+                lag + 1,
+                transition.sign * whiten(transition.space_time.derivatives(state, moved)[0]),
+            )
+        shock = theta[PERSISTENCE] * state + transition.sign * (moved - state)
+
+
+def differences(likelihood: Likelihood, at: Point, rank: Array, signs: Array | None = None) -> Array:
+    """A row for each unit, and a column for each of (β, free θ, σ). `rank` gives the units' order."""
+    transition, theta, variance = likelihood.transition, at.theta, at.sigma**2
+    n, count = likelihood.y.shape
+    changes = np.diff(likelihood.levels, axis=1)
+    now, before = changes[:, 1:], changes[:, :-1]
+    regressors = np.diff(likelihood.regressors, axis=1) @ likelihood.basis
+    lagged = transition.apply(LAG, theta[LAG], now)
+    u = lagged - transition.carry(theta, before) - regressors @ at.coefficients
+    eps = transition.apply(ERROR, theta[ERROR], u)
+    inverse = np.linalg.inv(2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1))
+    e = eps @ inverse
+
+    slopes = np.zeros((n, count, 4))
+    slopes[..., PERSISTENCE] = before
+    if transition.lag:
+        slopes[..., LAG] = -transition.derivatives(LAG, now, lagged)[0]
+    if transition.space_time:
+        moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], before)
+        slopes[..., SPACE_TIME] = transition.sign * transition.derivatives(SPACE_TIME, before, moved)[0]
+    slopes = transition.apply(ERROR, theta[ERROR], np.concatenate([regressors, slopes], axis=2))
+    if transition.error:
+        slopes[..., -1] = -transition.derivatives(ERROR, u, eps)[0]
+    rows = np.einsum("it,itk->ik", e, slopes) / variance
+    own = rows[:, -4:]
+
+    # Minus the expectation of Σ_t e_it Δε_{i,t−l} / σ², with the initial difference as Δε_1.
+    centring = np.r_[-count, inverse[0]]
+    if not transition.filters:
+        own[:, PERSISTENCE] += centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
+    for block, owner, sign in _probes(transition, signs) if transition.filters else ():
+        partners, pairs = eps[owner], np.zeros((4, *block.shape))
+        products = [np.einsum("it,ict->ic", e[:, j:], partners[..., : count - j]) for j in range(count + 1)]
+        for which, lag, form in _forms(transition, theta, block, count):
+            own[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
+            pairs[which] += form * products[lag]
+        pairs *= sign * (rank[owner] > rank[:, None]) / variance
+        for which in transition.free:
+            own[:, which] += np.bincount(owner.ravel(), pairs[which].ravel(), n) - pairs[which].sum(axis=1)
+    spread = ((e * eps).sum(axis=1) / variance - count) / at.sigma
+    return np.column_stack([rows[:, :-4], own[:, transition.free], spread])
+
+
+def root_of(kind: str, information: Array, terms: Array | None) -> Array:
+    """A root of the covariance: the sandwich, the inverse Hessian, or the inverse outer product."""
+    scale = 1 / np.sqrt(np.abs(np.diag(information)))
+    inverse = np.linalg.inv(information * np.outer(scale, scale))
+    if terms is None:
+        return scale[:, None] * covariance_root(inverse)
+    centred = (terms - terms.mean(axis=0)) * scale
+    if len(terms) <= terms.shape[1]:
+        return np.full_like(information, np.nan)
+    half = np.linalg.qr(centred, mode="r")
+    return scale[:, None] * (inverse @ half.T if kind == "opmd" else np.linalg.inv(half))

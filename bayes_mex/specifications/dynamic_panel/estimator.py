@@ -1,0 +1,223 @@
+"""The conditional likelihood, its maxima, and the roots of the adjusted score (Yang 2022).
+
+Forward orthogonal deviations give the same sums of squares as the paper's first differences weighted
+by B⁻¹, so no matrix of order n(T − 1) is needed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
+from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize
+from bayes_mex.specifications.dynamic_panel.adjustment import Adjustment
+from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
+from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, SPACE_TIME, Transition
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+_DEPTH = 24.5  # a fall in the log-likelihood of seven standard errors
+
+
+@dataclass(frozen=True)
+class Point:
+    """The conditional likelihood at one θ, with β and σ solved out. β refers to the orthonormal regressors."""
+
+    theta: Array
+    coefficients: Array
+    sigma: float
+    loglik: float
+    score: Array  # in the free elements of θ
+    information: Array  # minus the Hessian in (β, free θ, σ)
+
+    @property
+    def hessian(self) -> Array:
+        """That of the profile likelihood."""
+        k, whole = len(self.coefficients), self.information
+        rest = [*range(k), len(whole) - 1]
+        cross = whole[rest, k:-1]
+        return cross.T @ np.linalg.solve(whole[np.ix_(rest, rest)], cross) - whole[k:-1, k:-1]
+
+
+class Likelihood:
+    """`y` is units by periods 0 … T, and `regressors` units by periods 1 … T by terms."""
+
+    def __init__(self, y: Array, regressors: Array, transition: Transition) -> None:
+        self.transition, self.levels, self.regressors = transition, y, regressors
+        self.y, self.before = deviations(y[:, 1:]), deviations(y[:, :-1])
+        columns, self.basis = orthonormalize(stacked(deviations(regressors)))
+        self.columns = columns.reshape(*self.y.shape, len(self.basis))
+        self.dof, self.copies = self.y.size, self.y.shape[1]
+        self.step = np.array([0.25, 0.5, 0.5, 1.0])[transition.free] / transition.scales[transition.free]
+        self.bound = np.minimum(transition.bounds, [np.inf, *(12 / transition.scales[1:])])[transition.free]
+
+    def logdet(self, theta: Array) -> float:
+        filters = self.transition.filters
+        return self.copies * sum(filters[at].logdet(float(theta[at])) for at in (LAG, ERROR) if at in filters)
+
+    def disturbances(self, theta: Array, beta: Array) -> Array:
+        """S y − A y₋₁ − X β, in deviations."""
+        fitted = self.transition.carry(theta, self.before) + self.columns @ np.linalg.solve(self.basis, beta)
+        return self.transition.apply(LAG, theta[LAG], self.y) - fitted
+
+    def exact(self, theta: Array, beta: Array, sigma: float) -> float:
+        eps = self.transition.apply(ERROR, theta[ERROR], self.disturbances(theta, beta))
+        level = self.logdet(theta) - self.dof / 2 * math.log(2 * math.pi * sigma**2)
+        return level - float(np.vdot(eps, eps)) / (2 * sigma**2)
+
+    def at(self, theta: Array) -> Point:
+        transition, k = self.transition, len(self.basis)
+        lagged = transition.apply(LAG, theta[LAG], self.y)
+        moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], self.before)
+        target = lagged - theta[0] * self.before - transition.sign * (moved - self.before)
+        slopes, curves = [-self.before], {}
+        for which, x, filtered, sign in (
+            (LAG, self.y, lagged, 1),
+            (SPACE_TIME, self.before, moved, -transition.sign),
+        ):
+            if which in transition.filters:
+                slope, curve = transition.derivatives(which, x, filtered)
+                curves[k + len(slopes)] = sign * curve
+                slopes.append(sign * slope)
+        # The columns are the slopes of the disturbances in β and θ, and last the disturbances themselves.
+        plain = np.concatenate([-self.columns, np.stack([*slopes, target], axis=2)], axis=2)
+        white = transition.apply(ERROR, theta[ERROR], plain).copy()
+        coefficients, residual = Projection(-stacked(white[..., :k])).split(white[..., -1].ravel())
+        eps = residual.reshape(self.y.shape)
+        size = k + len(transition.free)
+        second, first = np.zeros((size, size)), white[..., :-1]
+        if curves:
+            pull = transition.apply(ERROR, theta[ERROR], eps, True)
+            for at, curve in curves.items():
+                second[at, at] = np.vdot(pull, curve)
+        if transition.error:
+            plain[..., -1], white[..., -1] = target - self.columns @ coefficients, eps
+            slope, curve = transition.derivatives(ERROR, plain, white)
+            second[-1] = second[:, -1] = residual @ stacked(slope)
+            second[-1, -1] = np.vdot(eps, curve[..., -1])
+            first = np.concatenate([first, slope[..., -1:]], axis=2)
+        first, variance = stacked(first), max(float(residual @ residual), 1e-300) / self.dof
+        sigma, pulls = math.sqrt(variance), residual @ first / variance
+        determinants = np.zeros((4, 2))
+        for which in {LAG, ERROR} & set(transition.filters):
+            determinants[which] = transition.filters[which].logdet_derivatives(float(theta[which]))
+        determinants = self.copies * determinants[transition.free]
+        information = np.empty((size + 1, size + 1))
+        information[:-1, :-1] = (first.T @ first + second) / variance
+        information[k:-1, k:-1] -= np.diag(determinants[:, 1])
+        information[-1] = information[:, -1] = np.r_[-2 * pulls / sigma, 2 * self.dof / variance]
+        loglik = self.logdet(theta) - self.dof / 2 * (math.log(2 * math.pi * variance) + 1)
+        return Point(theta, coefficients, sigma, loglik, determinants[:, 0] - pulls[k:], information)
+
+    def _starts(self) -> list[Array]:
+        """The peaks of a grid over the lag and error terms, which can trade places."""
+        transition, size = self.transition, 11 if self.dof < 20_000 else 5
+        if not (transition.lag and transition.error):
+            size = 5
+        reach = np.minimum(0.9 * transition.bounds, 2 / transition.scales)
+        lags, errors = (
+            np.linspace(-reach[at], reach[at], size) if at in transition.filters else np.zeros(1)
+            for at in (LAG, ERROR)
+        )
+        # The space-time term is solved out to first order, so that it needs no grid.
+        linear = [self.before, *([transition.space_time.lag(self.before)] if transition.space_time else [])]
+        lagged = [transition.apply(LAG, value, self.y) for value in lags]
+        plain = np.concatenate([np.stack([*lagged, *linear], axis=2), self.columns], axis=2)
+        count = len(lagged)
+        values, points = np.empty((count, len(errors))), np.zeros((count, len(errors), 4))
+        for j, error in enumerate(errors):
+            white = stacked(transition.apply(ERROR, error, plain))
+            norms = np.linalg.norm(white[:, count:], axis=0) + 1e-300
+            fit = np.linalg.lstsq(white[:, count:] / norms, white[:, :count], rcond=None)[0] / norms[:, None]
+            squares = ((white[:, :count] - white[:, count:] @ fit) ** 2).sum(axis=0) + 1e-300
+            points[:, j, 0], points[:, j, LAG], points[:, j, ERROR] = fit[0], lags, error
+            if transition.space_time:
+                scale = transition.scales[SPACE_TIME]
+                points[:, j, SPACE_TIME] = np.arcsinh(fit[1] * scale) / scale if transition.mess else fit[1]
+            values[:, j] = [self.logdet(point) for point in points[:, j]] - self.dof / 2 * np.log(squares)
+        return [
+            np.clip(points[peak][transition.free], -0.9 * self.bound, 0.9 * self.bound)
+            for peak in grid_peaks(values)
+        ]
+
+    def _conditional(self, free: Array) -> tuple[float, Array, Array]:
+        here = self.at(self.transition.whole(free))
+        return here.loglik, here.score, here.hessian
+
+    @cached_property
+    def maxima(self) -> list[Maximum]:
+        """The distinct ends of searches for the conditional QMLE, highest first."""
+        found: list[Maximum] = []
+        for start in self._starts():
+            end = maximize(self._conditional, start, 2 * self.step, self.bound)
+            if not any(self.same(end, other) for other in found):
+                found.append(end)
+        return sorted(found, key=lambda end: -end.value)
+
+    def same(self, one: Maximum, other: Maximum) -> bool:
+        return bool(np.abs((one.point - other.point) / self.step).max() < 1e-3)
+
+    def adjustment_terms(
+        self, adjustment: Adjustment, theta: Array, rough: bool = False
+    ) -> tuple[float, Array, Array]:
+        """The adjustment with its derivatives in the free elements of θ."""
+        value, gradient, hessian = adjustment.derivatives(theta, rough)
+        free = self.transition.free
+        return value, np.pad(gradient, (0, 1))[free], np.pad(hessian, (0, 1))[np.ix_(free, free)]
+
+    def root(self, adjustment: Adjustment, start: Maximum) -> Maximum:
+        """Climb the adjusted likelihood from a conditional maximum.
+
+        The adjusted likelihood is unbounded, and its local maximum lies where the conditional one is still
+        concave, so within twice its least sum of squares. A climb that passes three times that has no end.
+        """
+
+        def objective(free: Array) -> tuple[float, Array, Array]:
+            conditional = self._conditional(free)
+            if conditional[0] < start.value - self.dof / 2 * math.log(3):
+                return math.inf, np.full(len(free), np.nan), conditional[2]
+            value, gradient, hessian = self.adjustment_terms(adjustment, self.transition.whole(free), True)
+            return conditional[0] + value, conditional[1] + gradient, conditional[2] + hessian
+
+        return maximize(objective, start.point, self.step, self.bound)
+
+    def ceiling(self, adjustment: Adjustment, root: Array) -> float:
+        """The adjustment where the root's basin ends: at the saddle beyond it, or seven standard errors out.
+
+        Held below this value the adjustment cannot outgrow the likelihood, so the posterior is proper.
+        """
+        whole = self.transition.whole
+        loglik, _, curvature = self._conditional(root)
+        level, gradient, hessian = self.adjustment_terms(adjustment, whole(root))
+        top, direction = loglik + level, np.linalg.solve(-curvature - hessian, gradient)
+        far = root + direction * math.sqrt(2 * _DEPTH / (gradient @ direction))
+        if (np.abs(far) < self.bound).all():
+            value = adjustment.value(whole(far))
+            if 0.75 * _DEPTH < top - self._conditional(far)[0] - value < 1.15 * _DEPTH:
+                return value  # as a quadratic would
+        # Follow the valley: the best fit for each value of the adjustment, which a penalty holds in place.
+        spread = math.sqrt(abs(gradient @ np.linalg.solve(curvature, gradient)))
+        point, height, target = root, top, level
+
+        def held(free: Array) -> tuple[float, Array, Array]:
+            fit, score, curve = self._conditional(free)
+            value, slope, bend = self.adjustment_terms(adjustment, whole(free), True)
+            excess = 4 * (value - target) / spread**2
+            curve = curve + (1 - excess) * bend - 4 * np.outer(slope, slope) / spread**2
+            return fit + value - excess * (value - target) / 2, score + (1 - excess) * slope, curve
+
+        for count in range(60):
+            target = level + spread * 0.5 * 1.15**count
+            point = maximize(held, point, self.step, self.bound).point
+            value = adjustment.value(whole(point))
+            reached = self._conditional(point)[0] + value
+            if not reached < height:
+                break
+            level, height = value, reached
+            if height < top - _DEPTH:
+                break
+        return level

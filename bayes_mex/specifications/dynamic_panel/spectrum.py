@@ -1,0 +1,124 @@
+"""Traces of functions of a weights matrix as short sums over eigenvalues, or over Arnoldi's stand-ins for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Autoregressive
+from bayes_mex.numerics.probing import Operator, Probes
+
+_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A linear functional of f(W), as the real part of Σ weights · f(nodes)."""
+
+    nodes: Array
+    weights: Array
+
+    def __call__(self, values: Array) -> Array:
+        return (values @ self.weights).real
+
+
+def arnoldi(operator: Operator, start: Array, steps: int) -> tuple[Array, Array]:
+    """An orthonormal basis (a row each) of a block's Krylov space, and the operator's matrix on it."""
+    basis, matrix = np.empty((steps + 1, start.size)), np.zeros((steps + 1, steps))
+    basis[0] = start.ravel() / np.linalg.norm(start)
+    for step in range(steps):
+        vector = operator(basis[step].reshape(start.shape)).ravel().copy()
+        size = before = np.linalg.norm(vector)
+        for _ in range(2):
+            shares = basis[: step + 1] @ vector
+            vector -= shares @ basis[: step + 1]
+            matrix[: step + 1, step] += shares
+            if (size := np.linalg.norm(vector)) > 0.3 * before:
+                break
+        if size <= 1e-10 * before:
+            return basis[: step + 1], matrix[: step + 1, : step + 1]
+        matrix[step + 1, step], basis[step + 1] = size, vector / size
+    return basis[:steps], matrix[:steps]
+
+
+def quadrature(matrix: Sparse, blocks: Iterable[Array], steps: int = _STEPS) -> Rule:
+    """The rule for the sum over blocks V of <V, f(W) V>."""
+    nodes, weights = [], []
+    for block in blocks:
+        reduced = arnoldi(matrix.__matmul__, block, steps)[1]
+        for size in range(len(reduced), 0, -1):  # a nearly defective matrix has weights that cancel
+            values, vectors = np.linalg.eig(reduced[:size, :size])
+            if np.linalg.cond(vectors) < 1e12:
+                share = vectors[0] * np.linalg.solve(vectors, np.eye(size)[0])
+                if np.abs(share).sum() < 1e6:
+                    break
+        nodes.append(values)
+        weights.append(np.vdot(block, block) * share)
+    return Rule(np.concatenate(nodes), np.concatenate(weights))
+
+
+def common_row_sum(matrix: Sparse) -> float | None:
+    """The eigenvalue of the constant vector, if it has one."""
+    sums = matrix.sum(axis=1)
+    return float(sums[0]) if np.ptp(sums) <= 1e-9 * abs(sums[0]) else None
+
+
+def other_signs(n: int) -> Array:
+    """A second set of signs for probes, whose disagreement with the first measures their error."""
+    return np.random.default_rng(1).choice([-1.0, 1.0], n)
+
+
+class Spectrum:
+    """What the dynamic model needs to know of one weights matrix."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.n = matrix, matrix.shape[0]
+        self.exact = self.n <= DENSE_EIGENVALUES
+
+    @cached_property
+    def _probes(self) -> Probes:
+        return Probes([self.matrix], colours=128 if self.n < 20_000 else 32)
+
+    def _probed(self, signs: Array | None, steps: int) -> Rule:
+        blocks = self._probes.blocks(signs)
+        narrow = (b[:, part] for b in blocks for part in chunks(b.shape[1], self.n, 100_000))
+        return quadrature(self.matrix, narrow, steps)
+
+    @cached_property
+    def trace(self) -> Rule:
+        """tr f(W)."""
+        if self.exact:
+            return Rule(np.linalg.eigvals(self.matrix.toarray()), np.ones(self.n))
+        return self._probed(None, _STEPS)
+
+    @cached_property
+    def second_trace(self) -> Rule:
+        """The same from other probes and a shorter rule: the difference shows both sources of error."""
+        return self.trace if self.exact else self._probed(other_signs(self.n), _STEPS - 10)
+
+    @cached_property
+    def total(self) -> Rule:
+        """1' f(W) 1."""
+        return quadrature(self.matrix, [np.ones(self.n)], min(self.n, 80))
+
+    @cached_property
+    def second_total(self) -> Rule:
+        """A shorter rule, unless the first is exact because its few steps spanned all that W can reach."""
+        steps = len(self.total.nodes)
+        spanned = len(arnoldi(self.matrix.__matmul__, np.ones(self.n), steps + 1)[1]) == steps
+        return self.total if spanned else quadrature(self.matrix, [np.ones(self.n)], max(1, steps - 2))
+
+    @cached_property
+    def outline(self) -> Array:
+        """The eigenvalues, or for a large matrix Ritz values, which find the outer ones first."""
+        if self.exact:
+            return self.trace.nodes
+        start = np.random.default_rng(0).standard_normal(self.n)
+        values = np.linalg.eigvals(arnoldi(self.matrix.__matmul__, start, 150)[1])
+        radius = 1 / Autoregressive(self.matrix).bound
+        values = values * np.minimum(1, radius / np.maximum(np.abs(values), 1e-300))
+        return np.r_[values, radius] if self.matrix.data.min() >= 0 else values

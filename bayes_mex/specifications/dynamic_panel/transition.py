@@ -1,0 +1,119 @@
+"""The operators of S y_t = A y_{t−1} + X_t β + μ + R⁻¹ ε_t, and the transition matrix Φ = S⁻¹ A.
+
+Both processes share the vector θ = (persistence, lag, space-time, error), with zero for an absent term.
+A = persistence · I + D, where D is e^{αW} − I or ρW.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, Filter
+from bayes_mex.numerics.probing import Operator, Probes
+
+PERSISTENCE, LAG, SPACE_TIME, ERROR = range(4)
+
+
+def across(function: Callable[..., Array], value: Any, x: Array, transpose: bool = False) -> Array:
+    """A filter's method on an array with any number of axes. An array of values runs along the last."""
+    if not x.size:
+        return x
+    flat = x.reshape(len(x), -1)
+    values = np.tile(value, flat.shape[1] // len(value)) if np.ndim(value) else float(value)
+    return function(values, flat, transpose).reshape(x.shape)
+
+
+class Transition:
+    """The filters of a panel. `free` lists the elements of θ that the model has."""
+
+    def __init__(
+        self,
+        n: int,
+        lag: Filter | None,
+        space_time: Filter | None,
+        error: Filter | None,
+        *,
+        mess: bool,
+        dynamic: bool,
+    ) -> None:
+        self.n, self.lag, self.space_time, self.error, self.mess = n, lag, space_time, error, mess
+        self.filters = {at: f for at, f in enumerate((lag, space_time, error), LAG) if f is not None}
+        self.free = [PERSISTENCE] * dynamic + list(self.filters)
+        self.sign = 1.0 if mess else -1.0  # D = sign · (filter − I)
+        self.small = n <= DENSE_EIGENVALUES
+        self.scales = np.array([1.0, *(f.scale if f else 1.0 for f in (lag, space_time, error))])
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The space-time term is never inverted, so it has no bound."""
+        return np.array([f.bound if f else np.inf for f in (None, self.lag, None, self.error)])
+
+    @cached_property
+    def shared(self) -> bool:
+        """Whether Φ is a function of one weights matrix."""
+        return not (self.lag and self.space_time) or (self.lag.matrix != self.space_time.matrix).nnz == 0
+
+    @cached_property
+    def probes(self) -> Probes:
+        return Probes([f.matrix for f in self.filters.values()], colours=128 if self.n < 20_000 else 32)
+
+    def whole(self, free: Array) -> Array:
+        """θ from its free elements, along the last axis."""
+        theta = np.zeros((*free.shape[:-1], 4))
+        theta[..., self.free] = free
+        return theta
+
+    def apply(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
+        return across(self.filters[which].apply, value, x, transpose) if which in self.filters else x
+
+    def solve(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
+        return across(self.filters[which].solve, value, x, transpose) if which in self.filters else x
+
+    def derivatives(self, which: int, x: Array, filtered: Array) -> tuple[Array, Array]:
+        pair = self.filters[which].derivatives(x.reshape(self.n, -1), filtered.reshape(self.n, -1))
+        return pair[0].reshape(x.shape), pair[1].reshape(x.shape)
+
+    def carry(self, theta: Array, x: Array, transpose: bool = False) -> Array:
+        """A x, for one θ or for a column of θ for each element of x's last axis."""
+        moved = self.apply(SPACE_TIME, theta[SPACE_TIME], x, transpose)
+        return theta[PERSISTENCE] * x + self.sign * (moved - x)
+
+    def operator(self, which: int, value: float, inverse: bool = False) -> Operator:
+        """A filter or its inverse for repeated use on many columns."""
+        if which not in self.filters or not self.small:
+            return functools.partial(self.solve if inverse else self.apply, which, value)
+        return self.dense(which, value, inverse).__matmul__
+
+    def dense(self, which: int, value: float, inverse: bool = False) -> Array:
+        """A filter of a small network as a matrix."""
+        return (self.solve if inverse else self.apply)(which, value, np.eye(self.n))
+
+    def series(
+        self, which: int, centre: float, half: float, x: Array, transpose: bool = False
+    ) -> list[Array]:
+        """The coefficients of filter(centre + half · s) x as a polynomial in s, to 1e-12 for |s| ≤ 1."""
+        terms = [self.apply(which, centre, x, transpose)]
+        if (own := self.filters.get(which)) is None:
+            return terms
+
+        def lagged(values: Array) -> Array:
+            return own.lag(values.reshape(self.n, -1), transpose).reshape(values.shape)
+
+        if not isinstance(own, Exponential):
+            return [*terms, -half * lagged(x)]
+        size = 1.0
+        while (size := size * half * own.norm / len(terms)) > 1e-12:
+            terms.append(lagged(terms[-1]) * (half / len(terms)))
+        return terms
+
+    def at_eigenvalues(self, theta: Array, lag: Array, space_time: Array) -> tuple[Array, Array]:
+        """S and A where W₁ and W₂ have the given eigenvalues (last axis), for θ or each row of θ."""
+        one, two = theta[..., LAG, None] * lag, theta[..., SPACE_TIME, None] * space_time
+        own = theta[..., PERSISTENCE, None]
+        return (np.exp(one), own + np.expm1(two)) if self.mess else (1 - one, own + two)
