@@ -1,0 +1,217 @@
+"""Maximise the marginal likelihood, and for the other families iterate that on a working outcome."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.interpolate
+import scipy.optimize
+
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.optimize import grid_peaks
+from bayes_mex.specifications.multilevel.families import Discrete
+from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
+from bayes_mex.specifications.multilevel.tiers import Tier
+
+_STRENGTHS = np.array([0.03, 0.15, 0.35, 0.7, 1.2, 2.0, 3.2, 5.0])
+_SAR_GRID = np.array([-0.995, -0.93, -0.75, -0.4, 0.0, 0.35, 0.6, 0.8, 0.92, 0.98, 0.997])
+_MESS_GRID = np.array([-0.99, -0.7, -0.45, -0.27, -0.12, 0.0, 0.15, 0.35, 0.65, 0.99])
+_STEP = 1e-3
+
+
+def limit(tier: Tier) -> float:
+    """How far the search takes a level's spatial parameter."""
+    if tier.filter is None:
+        return 0.0
+    return 6 / tier.filter.scale if math.isinf(tier.filter.bound) else 0.999 * tier.filter.bound
+
+
+@dataclass(frozen=True)
+class Found:
+    """`rival` is another maximum that the data do not rule out, with its distance in log-likelihood."""
+
+    hyper: Hyper
+    point: Array
+    converged: bool
+    rival: tuple[Hyper, float] | None = None
+
+
+class Search:
+    """A global search, in coordinates where a variance of zero and a parameter's limit are ordinary points.
+
+    A level has a strength s and an angle t. sinh(s) is its effects' standard deviation over that of a
+    unit's mean error, which does not change with the spatial parameter, limit × sin(t).
+    """
+
+    def __init__(self, marginal: Marginal) -> None:
+        self.marginal, self.tiers = marginal, marginal.tiers
+        self.noise = [
+            math.sqrt(np.count_nonzero(t.members @ marginal.counts) / marginal.counts.sum())
+            for t in self.tiers
+        ]
+        self.limits = np.array([limit(tier) for tier in self.tiers])
+        self.free = np.array([[True, tier.filter is not None] for tier in self.tiers])
+        self._gain = functools.cache(lambda at, value: self.tiers[at].gain(value))
+
+    def hyper(self, point: Array) -> Hyper:
+        values = self.limits * np.sin(point[:, 1])
+        gains = [self._gain(at, float(value)) for at, value in enumerate(values)]
+        return Hyper(np.abs(np.sinh(np.clip(point[:, 0], -20, 20))) * self.noise / gains, values)
+
+    def value(self, point: Array) -> float:
+        return max(self.marginal.value(self.hyper(point)), -1e100)
+
+    def scan(self, point: Array, at: int) -> list[tuple[float, Array]]:
+        """The peaks of a grid over one level's parameters, with the others held."""
+        spatial = self.tiers[at].filter
+        grid = [0.0] if spatial is None else _MESS_GRID if math.isinf(spatial.bound) else _SAR_GRID
+        between, best = np.linspace(_STRENGTHS[0], _STRENGTHS[-1], 250), []
+        for angle in np.arcsin(grid):
+            trial, values = point.copy(), []
+            for strength in _STRENGTHS:
+                trial[at] = strength, angle
+                values.append(self.value(trial))
+                if values[-1] < max(values) - 30:
+                    break
+            seen = between[between <= _STRENGTHS[len(values) - 1]]
+            curve = scipy.interpolate.CubicSpline(
+                _STRENGTHS[: len(values)], np.maximum(values, max(values) - 1e4)
+            )
+            trial[at, 0] = seen[curve(seen).argmax()]
+            best.append((self.value(trial), trial))
+        peaks = [best[peak[0]] for peak in grid_peaks(np.array([value for value, _ in best]))]
+        return [peak for peak in peaks if peak[0] > peaks[0][0] - 5]
+
+    def climb(self, start: Array) -> tuple[float, Array, bool]:
+        """Trust-region Newton steps on differences: (value, point, converged)."""
+
+        def placed(x: Array) -> Array:
+            point = start.copy()
+            point[self.free] = x
+            return point
+
+        cost = functools.cache(lambda x: -self.value(placed(np.array(x))))
+        slopes = functools.cache(lambda x: _differences(lambda at: cost(tuple(at)), np.array(x)))
+
+        def gain(x: Array) -> float:
+            gradient, hessian = slopes(tuple(x))
+            curvatures, directions = np.linalg.eigh(hessian)
+            if curvatures[0] < -1e-2:
+                return math.inf
+            return float(((gradient @ directions) ** 2 / np.maximum(np.abs(curvatures), 1e-3)).sum())
+
+        def stop(x: Array) -> None:
+            if gain(x) < 1e-11:
+                raise StopIteration
+
+        x = scipy.optimize.minimize(
+            lambda x: cost(tuple(x)),
+            start[self.free],
+            jac=lambda x: slopes(tuple(x))[0],
+            hess=lambda x: slopes(tuple(x))[1],
+            method="trust-exact",
+            callback=stop,
+            options={"initial_trust_radius": 0.3, "max_trust_radius": 1.5, "gtol": 1e-8, "maxiter": 60},
+        ).x
+        return -cost(tuple(x)), placed(x), gain(x) < 1e-4
+
+    def maximum(self, start: Array | None = None) -> Found:
+        """The global maximum, or with `start` the nearest."""
+        if start is not None:
+            return self._settled([self.climb(start)])
+        point = np.column_stack([np.full(len(self.tiers), 0.5), np.zeros(len(self.tiers))])
+        for at in reversed(range(1, len(self.tiers))):
+            point = self.scan(point, at)[0][1]
+        maxima = [self.climb(peak) for _, peak in self.scan(point, 0)]
+        for _ in range(3 * (len(self.tiers) > 1)):
+            value, point, _ = max(maxima, key=lambda found: found[0])
+            for at in range(len(self.tiers)):
+                for height, peak in self.scan(point, at):
+                    apart = np.abs(np.sin(peak[at, 1]) - np.sin(point[at, 1])) > 0.3
+                    if height > value + 1e-6 or (apart and height > value - 2):
+                        maxima.append(self.climb(peak))
+            if max(found[0] for found in maxima) < value + 1e-5:
+                break
+        return self._settled(maxima)
+
+    def _settled(self, maxima: list[tuple[float, Array, bool]]) -> Found:
+        """The best maximum, with variances that add nothing set to exactly zero."""
+        (value, point, converged), *others = sorted(maxima, key=lambda found: -found[0])
+        for at in range(len(self.tiers)):
+            trial = point.copy()
+            trial[at] = 0.0
+            if abs(point[at, 0]) < 0.05 and self.value(trial) > value - 1e-7:
+                point = trial
+        rivals = [
+            (self.hyper(other), value - height)
+            for height, other, done in others
+            if done and value - height < 2 and (np.abs(other[:, 0]) > 0.05).all()
+            if np.abs(np.sin(other[:, 1]) - np.sin(point[:, 1])).max() > 0.1
+        ]
+        return Found(self.hyper(point), point, converged, rivals[0] if rivals else None)
+
+
+def _differences(function: Callable[[Array], float], x: Array) -> tuple[Array, Array]:
+    """The gradient and Hessian."""
+    steps, here = _STEP * np.eye(len(x)), function(x)
+    above, below = (np.array([function(x + sign * step) for step in steps]) for sign in (1, -1))
+    bends = above + below - 2 * here
+    hessian = np.diag(bends)
+    for i, j in zip(*np.triu_indices(len(x), 1), strict=True):
+        both = function(x + (steps[i] + steps[j])) + function(x - (steps[i] + steps[j])) - 2 * here
+        hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
+    return (above - below) / (2 * _STEP), hessian / _STEP**2
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The estimate, with the Gaussian model (for other families, the working one) that it maximises."""
+
+    marginal: Marginal
+    found: Found
+    loglik: float
+    settled: bool = True
+
+
+def maximum_likelihood(marginal: Marginal) -> Solution:
+    found = Search(marginal).maximum()
+    return Solution(marginal, found, marginal.value(found.hyper))
+
+
+def penalized_quasi_likelihood(
+    family: Discrete, tiers: Sequence[Tier], region: Array, regressors: Array, offset: Array
+) -> Solution:
+    """Breslow and Clayton (1993), with Laplace's approximation of the log-likelihood at the result."""
+    k, (predictor, cuts) = regressors.shape[1], family.start()
+    found, change, searched = None, math.inf, False
+    for _ in range(40):
+        target, weights, columns, rows = family.working(predictor, cuts)
+        rows = np.pad(rows, ((0, 0), (k, 0)))
+        marginal = Marginal(
+            tiers, region, np.column_stack([regressors, columns]), target - offset, weights, rows
+        )
+        # The global search is repeated once the weights have nearly settled.
+        again = not searched and change < 0.05
+        restart = None if found is None or again else np.where(found.point == 0, [0.1, 0.0], found.point)
+        found, searched = Search(marginal).maximum(restart), searched or again
+        beta = marginal.profile(found.hyper).beta
+        smoother, means = Smoother(marginal, found.hyper), marginal.residual_means(beta)[:, None]
+        effects = smoother.total(means)[:, 0]
+        step, cut_step = offset + regressors @ beta[:k] + effects[region] - predictor, beta[k:] - cuts
+        change = max(np.abs(step).max(), np.abs(cut_step).max(initial=0))
+        share = min(1.0, 3 / max(change, 1e-300))
+        while (np.diff(cuts + share * cut_step) <= 0).any():
+            share /= 2
+        predictor, cuts = predictor + share * step, cuts + share * cut_step
+        if (change < 1e-4 and searched) or (weights.min() < 1e-9 and change > 0.5 and searched):
+            break
+    assert found is not None
+    matrix, logdet = marginal.system(found.hyper)
+    logdet += np.linalg.slogdet(matrix[: marginal.q, : marginal.q])[1]
+    penalty = effects @ smoother.pull(means)[:, 0]
+    loglik = family.log_density(family.y, predictor[None], cuts[None]).sum() - (penalty + logdet) / 2
+    return Solution(marginal, found, float(loglik), change < 1e-2)

@@ -1,0 +1,113 @@
+"""What a multilevel model reads besides its levels: region regressors, offsets, new data and TOML keys."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.data.design import INTERCEPT, Design, check_finite
+from bayes_mex.data.formula import Formula
+from bayes_mex.data.matching import require_column
+from bayes_mex.errors import BayesMexError, examples, suggestion
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.specifications.multilevel.levels import Level, locate
+from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS, Tier
+
+
+def formula_columns(formula: str, columns: pd.Index) -> list[str]:
+    return Formula(formula, columns).regressor_columns
+
+
+def row_labels(data: pd.DataFrame) -> pd.Index:
+    return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
+
+
+class Offset:
+    """A column or an expression in columns, or nothing."""
+
+    def __init__(self, text: str | None, columns: pd.Index, family: str) -> None:
+        self._text, self._formula = text, None
+        if text is not None:
+            if family == "gaussian":
+                raise BayesMexError("offset= is for the discrete families. Subtract it: 'I(y - offset) ~ x'.")
+            if not isinstance(text, str):
+                raise BayesMexError(
+                    "offset must name a column, or be an expression such as 'log(population)'."
+                )
+            self._formula = Formula(f"I({f'`{text}`' if text in columns else text}) ~ 1", columns)
+        self.columns = self._formula.columns if self._formula else []
+
+    def values(self, data: pd.DataFrame, labels: pd.Index) -> Array:
+        if self._formula is None:
+            return np.zeros(len(data))
+        values = self._formula.outcome(data)[1]
+        check_finite(values[:, None], [f"The offset {self._text}"], labels)
+        return values
+
+
+def region_regressors(
+    design: Design, regions: pd.DataFrame | None, region: Array, ids: pd.Index
+) -> tuple[Array, Array]:
+    """Which of the design's columns are regional, and the design of every region, valid in those columns."""
+    regional = np.array([term == INTERCEPT for term in design.terms], dtype=bool)
+    if regions is None or not set(design.formula.regressor_columns) & set(regions.columns):
+        return regional, np.ones((len(ids), len(regional)))
+    # Put one person in every region: the columns that this reproduces for everyone depend on the region alone.
+    anyone = design.data.iloc[np.zeros(len(ids), dtype=int)].reset_index(drop=True)
+    matrix = design.changed(anyone.assign(**{name: regions[name] for name in regions.columns}), ids)
+    for at in np.flatnonzero(np.ptp(matrix, axis=0) > 0):
+        own = matrix[:, at]
+        regional[at] = np.abs(own[region] - design.matrix[:, at]).max() <= 1e-9 * np.abs(own).max()
+    return regional, matrix
+
+
+def check_sizes(tiers: Sequence[Tier], region: Array) -> None:
+    for tier in tiers:
+        if np.ptp(tier.of_region[region]) == 0:
+            raise BayesMexError(
+                f"All observations lie in one {tier.column}, so its variance cannot be estimated. Drop that level."
+            )
+    finest = tiers[0]
+    if finest.filter is not None and math.isinf(finest.filter.bound) and finest.size > DENSE_REGIONS:
+        raise BayesMexError(
+            f"{finest.column} has {finest.size:,} regions, and a matrix-exponential level takes at most "
+            f"{DENSE_REGIONS:,}, because its precision is dense. Use process='sar', or MatrixExponentialNormal "
+            "in a PyMC model."
+        )
+    if (coarse := sum(tier.size for tier in tiers[1:])) > DENSE_REGIONS:
+        raise BayesMexError(
+            f"The levels above {finest.column} have {coarse:,} units together, and at most {DENSE_REGIONS:,} "
+            "are allowed. Drop one, or use SARNormal in a PyMC model."
+        )
+
+
+def known_regions(data: pd.DataFrame, finest: Tier, placed: Array) -> Array:
+    """The region of each row of new data."""
+    require_column(data, finest.column, "The finest level's column")
+    region = locate(data[finest.column], finest.ids)
+    if len(unknown := data[finest.column][(region < 0) | ~placed[region]].unique()):
+        raise BayesMexError(
+            f"{finest.column} {examples(unknown)} is not among the model's regions. To predict for a region "
+            "without observations, list it in regions= and in the weights, and fit again."
+        )
+    return region
+
+
+def read_arguments(given: dict[str, Any], reader: Any) -> dict[str, Any]:
+    """Read the files that `regions` and each [[levels]] table name."""
+    levels, known = [], ("column", "weights", "process")
+    for entry in given["levels"] if isinstance(given["levels"], list) else [given["levels"]]:
+        keys = dict(entry) if isinstance(entry, Mapping) else {"column": entry}
+        for key in sorted(set(keys) - set(known)):
+            raise BayesMexError(f"[[levels]] has an unknown key {key!r}. {suggestion(key, known)}")
+        if "column" not in keys:
+            raise BayesMexError("Each [[levels]] table needs the key 'column'.")
+        if "weights" in keys:
+            keys["weights"] = reader.weights(keys["weights"], "levels.weights")
+        levels.append(Level(**keys))
+    regions = {"regions": reader.table(given["regions"], "regions")} if "regions" in given else {}
+    return given | {"levels": levels} | regions
