@@ -30,6 +30,8 @@ _LAZY = {
     "proxy_network": "dependence",
     "nominations": "specifications.network",
     "Posterior": "inference.posterior",
+    "table": "inference.tabulation",
+    "plot_comparison": "report.plots",
     "compare": "inference.comparison",
 }
 

@@ -1,6 +1,8 @@
 """Reference results, outside data and dense transcriptions that several test modules use."""
 
+import hashlib
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import scipy.linalg
 import scipy.stats
 
 import bayes_mex as bm
+from bayes_mex.studies import run_study
 
 ROOT = Path(__file__).parent.parent
 OUTSIDE = ROOT.parent / "shared" / "data"
@@ -47,6 +50,15 @@ def peer_name(name):
     if name.startswith("factor("):
         return name.replace(")", ")[T.") + "]"
     return name.replace("(Intercept)", "Intercept")
+
+
+def study_summary(design, replications):
+    """Run a study in which no replication may fail. STUDY_JOURNALS names a folder that lets it resume."""
+    folder, name = os.environ.get("STUDY_JOURNALS"), hashlib.sha256(repr(design).encode()).hexdigest()[:16]
+    study = run_study(design, replications, journal=folder and Path(folder, f"{name}.jsonl"), progress=False)
+    print(study)
+    assert not study.failures
+    return study.summary()
 
 
 def random_network(n, rng, neighbours=3, normalize=True):

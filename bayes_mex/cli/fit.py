@@ -10,6 +10,7 @@ from typing import Any
 from bayes_mex.cli.specification import Specification, add_arguments
 from bayes_mex.data.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError
+from bayes_mex.inference.progress import Progress
 
 
 def register(commands: Any) -> None:
@@ -34,6 +35,7 @@ def register(commands: Any) -> None:
         "--hyper", choices=("sample", "fixed"), help="'fixed' holds hyperparameters at their estimates"
     )
     fit.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+    fit.add_argument("--no-report", dest="report", action="store_false", help="leave out report.html")
 
 
 def _flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -69,5 +71,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     fit.save(folder / "posterior.nc")
     write_text(folder / "summary.csv", csv_text(fit.summary(), "parameter"))
     _show(fit)
-    print(f"\nWrote summary.csv and posterior.nc to {folder}")
+    if arguments.report:
+        with Progress(options.get("progress", True)).step("Writing the report"):
+            fit.report(folder / "report.html")
+    print(f"\nWrote summary.csv, posterior.nc{', report.html' * arguments.report} to {folder}")
     return 0

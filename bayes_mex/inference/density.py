@@ -22,6 +22,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
 
+LIKELIHOOD = "joint_log_likelihood"
 # Models that differ only in their data share a function, which saves about a second on each later fit.
 _COMPILED: dict[Any, Any] = {}
 _LOCK = threading.Lock()
@@ -33,7 +34,8 @@ class Density:
     def __init__(self, model: Any, shapes: dict[str, tuple[int, ...]], names: list[str]) -> None:
         if model.discrete_value_vars:
             raise BayesMexError("NUTS cannot sample discrete variables. Sum them out, or use pm.sample.")
-        self.names = names
+        likelihood = [p for p in model.potentials if "likelihood" in p.name] + model.observed_RVs
+        self.names = [*names, LIKELIHOOD] if likelihood else names
         values = [model.rvs_to_values[model[name]] for name in shapes]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())]).tolist()
         self.size: int = ends[-1]
@@ -41,6 +43,10 @@ class Density:
             (slice(*cut), shape) for cut, shape in zip(itertools.pairwise(ends), shapes.values(), strict=True)
         ]
         outputs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in names])]
+        if likelihood:
+            outputs.append(
+                model.logp(likelihood, jacobian=False) if model.observed_RVs else _total(model, likelihood)
+            )
         shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
         shared = [v for v in shared if not isinstance(v.get_value(borrow=True), np.random.Generator)]
         key = _structure(values + shared, outputs)
@@ -64,6 +70,11 @@ class Density:
         return {
             name: np.array(column) for name, column in zip(self.names, zip(*rows, strict=True), strict=True)
         }
+
+
+def _total(model: Any, potentials: list[Any]) -> Any:
+    first, *rest = (term.sum() if term.ndim else term for term in model.replace_rvs_by_values(potentials))
+    return sum(rest, first)
 
 
 def _structure(inputs: list[Any], outputs: list[Any]) -> Any:

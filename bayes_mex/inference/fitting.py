@@ -14,6 +14,7 @@ from bayes_mex.distributions.builder import Builder
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion, warn
 from bayes_mex.inference.diagnostics import sampler_problems
 from bayes_mex.inference.draws import Draws
+from bayes_mex.inference.estimate import Estimate
 from bayes_mex.inference.model import Model
 from bayes_mex.inference.posterior import Posterior, Record
 from bayes_mex.inference.progress import Progress

@@ -14,7 +14,7 @@ import pandas as pd
 from bayes_mex.data.design import Design
 from bayes_mex.data.tables import as_table
 from bayes_mex.distributions.priors import Parameter, as_prior
-from bayes_mex.errors import BayesMexError, check_count, examples, suggestion
+from bayes_mex.errors import BayesMexError, check_count, collected, examples, suggestion
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bayes_mex.distributions.builder import Builder
     from bayes_mex.inference.fitting import Plan
     from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.inference.spillovers import Channel
 
 
 class Model(ABC):
@@ -144,6 +145,9 @@ class Model(ABC):
             self._prior_draws(draws, rng), None if data is None else as_table(data), rng, True
         )
         return by_observation(values, 1, labels, self._design.outcome)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (type(self), self._arguments)
 
     def __repr__(self) -> str:
         return "\n".join([self._title, *(f"{label}: {fact}" for label, fact in self._describe().items())])
@@ -268,6 +272,11 @@ class Model(ABC):
         raise BayesMexError(f"The {self._title} has no residual check. Use moran_test on its formula.")
 
     @property
+    def _spillover_channel(self) -> Channel | None:
+        """How regressors reach other units' outcomes in the same period, if they do."""
+        return None
+
+    @property
     def _has_impacts(self) -> bool:
         return type(self)._impacts is not Model._impacts
 
@@ -276,3 +285,9 @@ class Model(ABC):
         raise BayesMexError(
             f"The {self._title} has no spillovers from regressors. Its coefficients are the effects."
         )
+
+
+def _rebuilt(model: type[Model], arguments: dict[str, Any]) -> Model:
+    """A model from the arguments that it recorded. Its warnings were given when it was first built."""
+    with collected():
+        return model(**arguments)

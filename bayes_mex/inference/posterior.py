@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_mex.data.output import write_text
 from bayes_mex.data.tables import as_table
-from bayes_mex.errors import BayesMexError, check_count, suggestion
+from bayes_mex.errors import BayesMexError, check_count, collected, suggestion
 from bayes_mex.inference import criteria
 from bayes_mex.inference.diagnostics import convergence
 from bayes_mex.inference.draws import Draws, describe
@@ -198,6 +200,53 @@ class Posterior:
             )
         criteria.warn_if_unreliable(self._criteria[key])
         return self._criteria[key]
+
+    def _quick_loo(self) -> Any:
+        """LOO for tables and reports: in full if that is at hand or cheap, and otherwise from a subsample."""
+        whole = ("loo", None, 0) in self._criteria or len(self.model._observed) <= 5000
+        with collected():  # callers show the result's own warning flag
+            return self.loo(None if whole else 1000)
+
+    def spillovers(self, orders: int = 6, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+        """Each regressor's total impact, split by the number of links that it travels. Indexed by (term, order)."""
+        check_count("orders", orders)
+        if (channel := self.model._spillover_channel) is None:
+            raise BayesMexError(
+                "This model has no lag of the outcome, so impacts do not travel. See impacts()."
+            )
+        return self._summarize(
+            channel.by_order(self._draws, orders), "Impacts by order of neighbour", prob, kind
+        )
+
+    def sensitivity(self) -> pd.DataFrame:
+        """How far each parameter moves when the priors or the likelihood are raised to a power near one.
+
+        Figures above 0.05 matter (Kallioinen et al. 2024), and the column `diagnosis` interprets them.
+        """
+        from bayes_mex.inference.sensitivity import power_scaling
+
+        return power_scaling(self)
+
+    def plot(
+        self, kind: str = "forest", *, parameters: Sequence[str] | None = None, prob: float = 0.95
+    ) -> Any:
+        """A matplotlib figure.
+
+        `kind` is "forest", "trace", "rank", "prior" (against the posterior, with the estimate marked),
+        "predictive", "loo_pit" or "spillovers". `parameters` picks among the parameters.
+        """
+        from bayes_mex.inference.plotting import plot
+
+        return plot(self, kind, parameters, prob)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained HTML page about the fit. It is returned, and written to `path` if given."""
+        from bayes_mex.inference.reporting import report
+
+        page = report(self)
+        if path is not None:
+            write_text(path, page)
+        return page
 
     def _report_extras(self) -> dict[str, Any]:
         """A specification's own tables and matplotlib figures for the report, by heading."""

@@ -13,7 +13,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_mex.distributions.builder import Builder
 from bayes_mex.errors import BayesMexError
-from bayes_mex.inference.density import Density
+from bayes_mex.inference.density import LIKELIHOOD, Density
 from bayes_mex.inference.progress import Progress
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import jacobian
@@ -91,6 +91,8 @@ def sample(
     shape, dims = (settings.chains, settings.draws), ("chain", "draw")
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
+    if LIKELIHOOD in values:
+        statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
     variables = {name: (dims, np.full(shape, value)) for name, value in builder.fixed.items()}
     labels: dict[str, Any] = {}
     for name, value in values.items():

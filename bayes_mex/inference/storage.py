@@ -14,9 +14,9 @@ import xarray as xr
 
 from bayes_mex.data.files import locate
 from bayes_mex.data.output import atomic
-from bayes_mex.errors import BayesMexError, collected
+from bayes_mex.errors import BayesMexError
 from bayes_mex.inference.encoding import decode, encode
-from bayes_mex.inference.model import Model
+from bayes_mex.inference.model import Model, _rebuilt
 from bayes_mex.inference.posterior import Posterior, Record
 from bayes_mex.numerics.arrays import Array
 
@@ -92,8 +92,7 @@ def read(path: str | os.PathLike[str], model_class: Callable[[str], type[Model]]
 def _rebuild(groups: dict[str, Any], model_class: Callable[[str], type[Model]]) -> Posterior:
     arrays = {name: variable.to_numpy() for name, variable in groups.pop(_GROUP).items()}
     content = decode(json.loads(arrays["manifest"].tobytes()), arrays)
-    with collected():  # the warnings were given at the time, and stay in the notes
-        model = model_class(content["kind"])(**content["arguments"])
+    model = _rebuilt(model_class(content["kind"]), content["arguments"])
     if model.terms != content["terms"]:
         raise KeyError("the stored formula gives other terms than the stored draws have")
     saved = content["estimate"]

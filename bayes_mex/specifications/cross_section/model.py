@@ -19,6 +19,7 @@ from bayes_mex.inference import spatial
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.estimate import Estimate
 from bayes_mex.inference.model import Model
+from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
 from bayes_mex.numerics.multipliers import multipliers
@@ -124,6 +125,15 @@ class CrossSection(Model):
         u = self._lag.apply(draws[self._names[0]], y) if self._lag else y
         u -= self._regressors @ draws.matrix(self.terms).T
         return ((self._error.apply(draws[self._names[-1]], u) if self._error else u) / draws["sigma"]).T
+
+    @property
+    def _spillover_channel(self) -> Channel | None:
+        own = self._design.terms
+        return (
+            Channel(self._lag, own, self._context, [own[at] for at in self._contextual])
+            if self._lag
+            else None
+        )
 
     def _impacts(self, draws: Draws) -> pd.DataFrame:
         values = draws[self._names[0]] if self._lag else np.zeros(len(draws))

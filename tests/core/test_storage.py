@@ -1,0 +1,76 @@
+import io
+import pickle
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import bayes_mex as bm
+from bayes_mex.inference.encoding import decode, encode
+from bayes_mex.specifications import KINDS
+from tests.support import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
+SAVED = sorted((ROOT / "tests" / "saved").glob("format-*/*.nc"))
+
+
+def test_a_saved_fit_answers_as_the_original(columbus, contiguity, tmp_path):
+    names = {str(i): f"tract/{i}é" for i in contiguity.ids}
+    data = columbus.assign(
+        id=columbus["id"].astype(str).map(names), cp=pd.Categorical(columbus["cp"], [1, 0])
+    )
+    data.loc[3, "inc"] = np.nan
+    w = bm.Weights(contiguity.sparse, ids=list(names.values()))
+    model = bm.MESS(
+        "crime ~ I(inc/hoval) + scale(hoval) + cp", data, lag=w, contextual=True, id="id", missing="drop"
+    )
+    fit = model.fit(200, seed=1, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    again = bm.load(tmp_path / "fit.nc")
+    assert (str(again), str(again.estimate), again.notes) == (str(fit), str(fit.estimate), fit.notes)
+    pd.testing.assert_frame_equal(again.impacts(), fit.impacts())
+    assert again.loo().elpd == pytest.approx(fit.loo().elpd)
+    changed = data.assign(hoval=data["hoval"] + 1)
+    xr.testing.assert_allclose(again.predict(changed, seed=1), fit.predict(changed, seed=1))
+    again.save(tmp_path / "fit.nc")
+    assert_allclose(
+        arviz.from_netcdf(tmp_path / "fit.nc").posterior["alpha_lag"], fit.idata["posterior"]["alpha_lag"]
+    )
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_every_type_of_column_survives():
+    dates = pd.date_range("2020-01-01", periods=3)
+    table = pd.DataFrame(
+        {
+            "big": [36061000100, 2, 2**60 + 1],
+            "flag": [True, False, True],
+            "text": ["NA", None, "007"],
+            "ordered": pd.Categorical(["low", "high", "low"], ["low", "high"], ordered=True),
+            "date": dates,
+            "zoned": dates.tz_localize("Europe/Paris"),
+            "quarter": pd.period_range("2011Q3", periods=3, freq="Q"),
+        },
+        index=pd.Index(["a", "b", "c"], name="key"),
+    )
+    arrays = {}
+    pd.testing.assert_frame_equal(decode(encode(table, arrays), arrays), table, check_index_type=False)
+
+
+def test_a_model_can_be_sent_to_another_process(columbus_model):
+    assert pickle.loads(pickle.dumps(columbus_model)).estimate().loglik == columbus_model.estimate().loglik
+
+
+def test_every_model_has_a_saved_file_to_keep_readable():
+    assert {file.stem for file in SAVED} >= set(KINDS)
+
+
+@pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
+def test_files_of_every_released_format_open(file):
+    fit, expected = bm.load(file), pd.read_csv(io.StringIO(file.with_suffix(".csv").read_text()), index_col=0)
+    assert_allclose(fit.summary()["mean"], expected["mean"][:-1], rtol=1e-9)
+    assert fit.waic().elpd == pytest.approx(expected["mean"]["waic"], rel=1e-6)
+    assert np.isfinite(fit.predict(draws=2)).all()
