@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Sequence
 
 from bayes_mex import __version__
-from bayes_mex.cli import dependence, fit
+from bayes_mex.cli import check, dependence, fit, results, study
 from bayes_mex.errors import BayesMexError
 
-COMMANDS = (fit, dependence)
+COMMANDS = (fit, check, dependence, results, study)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MoranCheck:
-    """The posterior mean of the joint `statistic`, its `df`, its posterior predictive `pvalue`, and each candidate's."""
+    """The posterior mean of the joint `statistic`, its `df`, its posterior predictive `pvalue`, and each one's."""
 
     statistic: float
     df: int

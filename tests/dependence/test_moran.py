@@ -199,7 +199,10 @@ def test_the_check_finds_only_the_dependence_that_a_model_leaves(kind):
         ([str(ROOT / "models/columbus.toml")], "chi-squared 4.611 on 1 df"),
         ([str(ROOT / "models/moran_munnell.toml")], "recentred"),
         (
-            ["--data", "bundled:columbus/data.csv", "--weights", "bundled:columbus/contiguity.gal", "--normalize", "row", "--id", "id", "--formula", "crime~inc+hoval"],
+            [
+                *("--data", "bundled:columbus/data.csv", "--weights", "bundled:columbus/contiguity.gal"),
+                *("--normalize", "row", "--id", "id", "--formula", "crime ~ inc + hoval"),
+            ],
             "4.611",
         ),
     ],

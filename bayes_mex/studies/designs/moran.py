@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
-import scipy.spatial
 
 from bayes_mex.data.weights import Weights
 from bayes_mex.dependence import moran_test, proxy_network
 from bayes_mex.errors import check_choice, collected
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.studies.networks import nearest_neighbours
 from bayes_mex.studies.results import Row, pvalue_row
 
 _PANEL: dict[str, Any] = {"unit": "unit", "time": "time"}
@@ -162,12 +161,7 @@ class PeriodDummies:
     neighbours: int = 10
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        points = rng.random((self.n, 2))
-        nearest = scipy.spatial.KDTree(points).query(points, self.neighbours + 1)[1][:, 1:]
-        links = np.arange(self.n).repeat(self.neighbours), nearest.ravel()
-        w = Weights(scipy.sparse.csr_array((np.ones(nearest.size), links), (self.n, self.n))).normalized(
-            "row"
-        )
+        w = nearest_neighbours(rng.random((self.n, 2)), self.neighbours)
         x, eps = rng.normal(size=(2, self.periods, self.n))
         data = _frame(y=x + rng.normal(size=self.n) + rng.normal(size=(self.periods, 1)) + eps, x=x)
         rows = []
