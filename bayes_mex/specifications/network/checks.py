@@ -90,10 +90,15 @@ def check_estimator(sample: Sample, people: pd.Index, direct: bool, robust: bool
                 f"The transformation approach needs row-normalised networks, but {len(off):,} rows of the {role} "
                 f"network do not sum to one ({examples(off)}). Use approach='direct', or .normalized('row')."
             )
+    if robust and sample.filters and sample.groups.sizes.max() == 2:
+        raise BayesMexError(
+            "In groups of two the robust equations vanish, and there are no others. Use robust=False."
+        )
     if robust and (complete := list(_complete(sample))):
         raise BayesMexError(
-            f"The {complete[0]} network has only complete groups (pairs included), in which the robust equations "
-            "vanish whatever the parameters. Use robust=False, or a network in which people name only some of their group."
+            f"The {complete[0]} network has only complete groups, in which the robust equations "
+            "vanish whatever the parameters. Use robust=False, or a network in which people name only some of "
+            "their group."
         )
     if robust and not direct and sample.one_network:
         raise BayesMexError(

@@ -19,6 +19,7 @@ from bayes_mex.specifications.network.robust import RobustScores
 @dataclass(frozen=True)
 class Peak(Maximum):
     spread: Array  # roughly the standard errors
+    trace: float  # tr(P T)
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Solution:
 
 def _starts(regression: GroupRegression) -> list[Array]:
     sample = regression.sample
-    size = 11 if len(sample.filters) == 2 and sample.groups.n <= 50_000 else 5
+    size = 9 if len(sample.filters) == 2 and sample.groups.n <= 50_000 else 5
     grids = [np.linspace(-2, 2, size) / f.scale if f else np.zeros(1) for f in (sample.lag, sample.error)]
     grids.append(np.array([0.5, 1.5, 3.0, 5.0] if sample.random else [0.0]))
     present = np.array([bool(sample.lag), bool(sample.error), sample.random])
@@ -44,11 +45,24 @@ def _starts(regression: GroupRegression) -> list[Array]:
 
 
 def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> Peak:
-    """Maximise with tr(P T) held at its value at the start. Where it varies with τ, then solve the scores."""
-    sample, steps = regression.sample, 1e-6 * regression.scale
-    trace, curvatures = regression.filtered(sample.split(start)[1]).lag_trace, []
+    """Maximise with tr(P T) held at the best known peak, or at the start. If it varies, then solve the scores."""
+    sample, steps, curvatures = regression.sample, 1e-6 * regression.scale, []
+    known = [peak for peak in known if peak.converged]
+    trace = known[0].trace if known else regression.filtered(sample.split(start)[1]).lag_trace
+
+    def arrived(phi: Array) -> Peak | None:
+        return next(
+            (
+                p
+                for p in known
+                if (np.abs(phi - p.point) < np.minimum(p.spread, 0.05 * regression.scale)).all()
+            ),
+            None,
+        )
 
     def objective(phi: Array) -> tuple[float, Array, Array]:
+        if peak := arrived(phi):  # a zero gradient ends the search
+            return peak.value, 0 * phi, -np.diag(peak.spread**-2)
         here = regression.at(phi)
         gradient = regression.scores(here, trace)
         moved = np.array([regression.scores(regression.at(phi + step), trace) for step in np.diag(steps)])
@@ -57,6 +71,8 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
         return regression.loglik(here, trace), gradient, curvatures[-1]
 
     end = maximize(objective, start, regression.scale, regression.bound)
+    if peak := arrived(end.point):
+        return peak
     phi, converged, spread = end.point, end.converged, 0.1 * regression.scale
     if converged:
         spread = np.minimum(np.sqrt(np.abs(np.diag(np.linalg.inv(curvatures[-1])))), regression.scale)
@@ -72,7 +88,8 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
             # The scores also vanish at saddle points between maxima.
             slopes = jacobian(scores, phi, 1e-3 * spread) * np.outer(spread, spread)
             converged = bool((np.linalg.eigvals(slopes).real < 0).all())
-    return Peak(phi, regression.loglik(regression.at(phi)), converged, spread)
+    point = regression.at(phi)
+    return Peak(phi, regression.loglik(point), converged, spread, point.filtered.lag_trace)
 
 
 def _same(regression: GroupRegression, one: Array, other: Array) -> bool:
@@ -89,7 +106,7 @@ def search(regression: GroupRegression) -> list[Peak]:
             "The outcome must vary within groups; remove the terms that it was computed from."
         )
     if not len(regression.scale):
-        return [Peak(plain.phi, regression.loglik(plain), True, plain.phi)]
+        return [Peak(plain.phi, regression.loglik(plain), True, plain.phi, 0.0)]
     found: list[Peak] = []
 
     def add(starts: Sequence[Array]) -> None:
@@ -97,15 +114,16 @@ def search(regression: GroupRegression) -> list[Peak]:
             end = _climb(regression, start, found)
             if not any(_same(regression, end.point, peak.point) for peak in found):
                 found.append(end)
-        # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
-        found.sort(key=lambda peak: -peak.value - 3 * peak.converged)
+            # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
+            found.sort(key=lambda peak: -peak.value - 3 * peak.converged)
 
-    add(_starts(regression))
+    add(_starts(regression)[: 1 if sample.one_network else None])
     if sample.one_network:
         # The errors identify only α + τ, so further maxima lie along that ridge, often mirrored.
         best, scale = found[0].point, regression.scale[:2]
         alpha, tau = best[:2] / scale
-        along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if sample.groups.n <= 50_000]
+        sharp = found[0].converged and (found[0].spread[:2] < 0.1 * scale).all()
+        along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if not sharp]
         add([np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best[2:]] for a in along])
     return found
 
@@ -124,13 +142,18 @@ def solve(
     found = None
     if not converged:
         problems.append(
-            f"The estimate did not converge: the likelihood has no clear maximum in {examples(names) or 'the variances'}, "
-            "which these data and networks do not identify. Do not report it; drop a term or use other networks."
+            "The estimate did not converge: the likelihood has no clear maximum in "
+            f"{examples(names) or 'the variances'}, which these data and networks do not identify. Do not "
+            "report it; drop a term or use other networks."
         )
     elif sample.random:
         found = covariance.random_effects(regression, point, best.spread)
     elif not robust:
         found = covariance.homoskedastic(regression, point, best.spread, direct)
+        if sample.lag:
+            found.details["sandwich_over_curvature"] = _understatement(
+                regression, point, best.spread, found.root
+            )
     else:
         scores = RobustScores(regression, point, direct)
         point, converged = _robust_root(scores, peaks)
@@ -154,6 +177,17 @@ def solve(
     return Solution(
         values, found.root, regression.loglik(point), converged, problems + found.problems, details
     )
+
+
+def _understatement(regression: GroupRegression, point: Point, spread: Array, root: Array) -> float:
+    """The largest ratio of the sandwich's error of α or τ to the one that the likelihood's curvature gives.
+
+    The likelihood holds tr(P T) fixed, so unlike the sandwich it ignores how that trace moves with τ.
+    """
+    trace, k = point.filtered.lag_trace, len(point.coefficients)
+    hessian = jacobian(lambda phi: regression.scores(regression.at(phi), trace), point.phi, 1e-3 * spread)
+    errors = np.linalg.norm(root[k : k + len(spread)], axis=1)
+    return float(np.max(errors / np.sqrt(np.abs(np.diag(np.linalg.inv(hessian))))))
 
 
 def _robust_root(scores: RobustScores, peaks: Sequence[Peak]) -> tuple[Point, bool]:

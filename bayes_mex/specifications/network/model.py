@@ -88,6 +88,8 @@ class Network(Model):
 
     _kind = "network"
     _title = "network model"
+    _weights_arguments = ("lag", "error")
+    _reads_weights = True  # in `_read_arguments`, which also takes nomination lists
     _estimate_class = NetworkEstimate
 
     def __init__(
@@ -278,8 +280,9 @@ class Network(Model):
             high = anchor[-1] + reach
             low = max(anchor[-1] - 2 * reach, -0.07 * high)  # past zero, so that no draw is at the edge
             axes.insert(0, Axis(_POOLING, (low + high) / 2, (high - low) / 2, limit=25.0))
-        trace = regression.filtered(sample.split(self._peaks[0].point)[1]).lag_trace
-        return Surface(axes, regression.slices(anchor, trace), regression.basis, regression.dof)
+        return Surface(
+            axes, regression.slices(anchor, self._peaks[0].trace), regression.basis, regression.dof
+        )
 
     def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
         if not self._sample.random:
@@ -306,7 +309,14 @@ class Network(Model):
         effects = (mean + sd * rng.standard_normal(mean.shape)).reshape(*posterior["sigma"].shape, -1)
         dimension = f"{self._group}_id"
         posterior = posterior.assign({f"effect_{self._group}": (("chain", "draw", dimension), effects)})
-        return posterior.assign_coords({dimension: np.asarray(self._group_ids)}), []
+        problems, ratio = [], estimate.details.get("sandwich_over_curvature", 1.0)
+        if ratio > 1.2 and np.ptp(posterior["alpha_lag"].to_numpy()) > 0:
+            problems.append(
+                f"The posterior of {examples(self._names)} may be too narrow: the estimate's standard errors are "
+                f"up to {ratio:.1f} times those of the likelihood's curvature, as can happen with small groups "
+                "and weakly identified networks. Use fit(robust=True)."
+            )
+        return posterior.assign_coords({dimension: np.asarray(self._group_ids)}), problems
 
     def _posterior_class(self) -> type[Posterior]:
         from bayes_mex.specifications.network.posterior import NetworkPosterior

@@ -14,7 +14,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from bayes_mex.numerics.arrays import Array, orthonormalize
 from bayes_mex.numerics.filters import Exponential
@@ -141,6 +140,14 @@ def _anchored(filter_: Exponential, x: Array) -> Callable[[float], Array]:
     return lambda value: path(round(value * filter_.norm))(value)
 
 
+def _inverse(gram: Array) -> Array:
+    """A search may stray to where the filtered regressors are collinear, and must come back."""
+    try:
+        return np.linalg.inv(gram)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(gram, hermitian=True)
+
+
 class GroupRegression:
     """The likelihood and its scores. It caches large arrays, so keep it only while it is in use."""
 
@@ -180,7 +187,7 @@ class GroupRegression:
         """The Gram matrix, the coefficients, and the residuals' within and between parts."""
         weighted = kept[:, None] * filtered.between
         gram = filtered.gram + filtered.between.T @ weighted
-        inverse = scipy.linalg.pinvh(gram, rtol=1e-30, check_finite=False) if len(gram) else gram
+        inverse = _inverse(gram)
         within, between = filtered.direction.split(outcomes)
         coefficients = np.zeros((len(gram), outcomes.shape[1]))
         for _ in range(2):  # the second pass restores what a large mean cancels
