@@ -9,7 +9,7 @@ from typing import Any
 
 from bayes_mex.cli.specification import Specification, add_arguments
 from bayes_mex.data.output import csv_text, write_text
-from bayes_mex.errors import BayesMexError
+from bayes_mex.errors import BayesMexError, warn
 from bayes_mex.inference.progress import Progress
 
 
@@ -74,5 +74,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.report:
         with Progress(options.get("progress", True)).step("Writing the report"):
             fit.report(folder / "report.html")
+    elif (folder / "report.html").exists():
+        warn(f"{folder / 'report.html'} is of an earlier fit. Renew it with: bayes-mex report {folder}")
     print(f"\nWrote summary.csv, posterior.nc{', report.html' * arguments.report} to {folder}")
     return 0

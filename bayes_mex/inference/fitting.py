@@ -71,15 +71,6 @@ class Plan:
                 extend(builder.model)
         return builder
 
-    @property
-    def priors(self) -> dict[str, str]:
-        """The priors as the result reports them."""
-        return self.model.priors
-
-    def problems(self, draws: Draws) -> list[str]:
-        """What to warn of, given the final draws."""
-        return []
-
     def table_error(self, draws: Draws) -> float:
         """The table's largest error over the draws that are extreme in any non-linear parameter."""
         if self.table is None:
@@ -129,7 +120,7 @@ def fit(
     check_count("seed", seed, 0)
     progress, rng = Progress(show), np.random.default_rng(seed)
     with progress.step("Estimating, and tabulating the likelihood"):
-        plan = model._plan(robust, hyper, options)
+        plan = Plan(model, robust, hyper, options)
 
     settings = Settings(int(draws), int(chains), int(tune), target_accept)
     for attempt in range(_ROUNDS):
@@ -144,7 +135,7 @@ def fit(
         progress.say("The draws reach past the accurate part of the likelihood's table, so it was rebuilt")
 
     posterior, problems = model._complete(posterior, plan.estimate, rng)
-    record = Record(int(seed), bool(robust), hyper, error, plan.priors, problems + plan.problems(sampled))
+    record = Record(int(seed), bool(robust), hyper, error, model.priors, problems)
     return assemble(plan.estimate, posterior, statistics, record)
 
 

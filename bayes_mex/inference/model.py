@@ -22,7 +22,6 @@ from bayes_mex.numerics.regression_table import RegressionTable, Surface
 
 if TYPE_CHECKING:
     from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.fitting import Plan
     from bayes_mex.inference.posterior import Posterior
     from bayes_mex.inference.spillovers import Channel
 
@@ -74,7 +73,9 @@ class Model(ABC):
 
         It has the variable `beta` over the dimension `term`, and one variable for each other parameter.
         """
-        return self._plan(robust, hyper, options).build().model
+        from bayes_mex.inference.fitting import Plan
+
+        return Plan(self, robust, hyper, options).build().model
 
     def fit(
         self,
@@ -210,12 +211,6 @@ class Model(ABC):
     def _seed(self, robust: bool, **options: Any) -> Estimate:
         """The estimate that seeds the sampler."""
         return self.estimate(robust=robust, **options)
-
-    def _plan(self, robust: bool, hyper: str, options: dict[str, Any]) -> Plan:
-        """Override it with a subclass of `Plan` to manage tables in another way."""
-        from bayes_mex.inference.fitting import Plan
-
-        return Plan(self, robust, hyper, options)
 
     def _surface(self, estimate: Estimate) -> Surface | None:
         """The regression to tabulate around the estimate, or None for a model that `_build` writes itself."""

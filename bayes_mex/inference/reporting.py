@@ -164,13 +164,11 @@ def _checks(fit: Posterior) -> list[str]:
     text = f"Leave-one-out ELPD is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
     text += f", estimated from a subsample of {sampled:,} observations. " if sampled else ". "
     text += (
-        f"Observations with a high Pareto k, which are influential: {high:,}."
-        if high
-        else "Every Pareto k is good."
+        f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
     )
     parts = [
         page.paragraph(text),
         page.figure(fit.plot("predictive"), "The observed outcome should look like the replicated ones."),
     ]
-    caption = "Calibrated predictions stay close to zero. A wave means tails that are heavier or lighter than the model's."
+    caption = "Calibrated predictions stay close to zero. A wave means that the model's tails are wrong."
     return parts + _optional(lambda _: [page.figure(fit.plot("loo_pit"), caption)], fit)

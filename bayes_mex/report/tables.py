@@ -47,7 +47,7 @@ def markdown_text(text: str) -> str:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ResultsTable:
-    """What `bm.table` returns. Each `to_` method gives text, and `save` writes the format that a file's name ends in."""
+    """What `bm.table` returns. Each `to_` method gives text, and `save` writes a file."""
 
     _results: Mapping[str, pd.DataFrame]  # each with the columns value, lower and upper
     _footer: Mapping[str, Mapping[str, str]]
@@ -116,7 +116,8 @@ class ResultsTable:
 
         head, body, foot = self._blocks()
         parts = section("thead", "th", [head]) + section("tbody", "td", body) + section("tbody", "td", foot)
-        return f'<table style="border-collapse:collapse">{parts}</table>\n<p><small>{html.escape(self._note)}</small></p>'
+        note = f"<p><small>{html.escape(self._note)}</small></p>"
+        return f'<table style="border-collapse:collapse">{parts}</table>\n{note}'
 
     def to_latex(self) -> str:
         """A `tabular` with its note, for a `table` environment. It needs no package."""

@@ -86,6 +86,15 @@ def test_users_can_extend_the_model(columbus_model, columbus_fit):
     assert draws["alpha_lag"].mean() == pytest.approx(reweighted, abs=0.02)
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_pymc_can_sample_the_model_itself(columbus_model, columbus_fit, sampler):
+    trace = pm.sample(model=columbus_model.to_pymc(), chains=2, cores=1, random_seed=1, nuts_sampler=sampler)
+    assert float(trace.posterior["alpha_lag"].mean()) == pytest.approx(
+        columbus_fit.draws()["alpha_lag"].mean(), abs=0.02
+    )
+
+
 def test_a_bounded_prior_on_a_coefficient(columbus, contiguity, columbus_fit):
     fit = bm.MESS(
         "crime ~ inc + hoval", columbus, lag=contiguity, id="id", priors={"hoval": "Uniform(-0.25, 0)"}

@@ -68,7 +68,7 @@ def test_log_density_and_gradient_match_dense_matrices(design):
     if dense.process == "sar":
         centre[3:-1] = 2 * np.arctanh(centre[3:-1])
     centre[-1], spread[-1] = np.log(centre[-1]), spread[-1] / centre[-1]
-    wide = np.r_[np.full(3, 1e3), np.where(np.arange(len(others)) < len(others) - 1, 1e-4, 1e-4)]
+    wide = np.r_[np.full(3, 1e3), np.full(len(others), 1e-4)]
     # Near 1e8 the data carry eight digits fewer, and so does the dense computation.
     noise = 1e-5 if design.get("level") else 1e-6
     for shift in np.random.default_rng(0).normal(size=(3, len(centre))):
@@ -138,8 +138,12 @@ def test_a_prior_far_from_the_estimate_widens_the_table():
     assert_allclose(fit.summary()["mean"][:3], np.linalg.lstsq(dense.x, lagged)[0], atol=0.03)
 
 
-def test_the_origin_of_y_does_not_trouble_the_sampler():
-    near, far = (Dense.simulate(level=level).model().fit(**QUIET) for level in (0, 1e8))
+@pytest.mark.parametrize("robust", [False, True])
+def test_the_origin_of_y_does_not_trouble_the_sampler(robust):
+    near, far = (
+        Dense.simulate(terms="lag", level=level).model().fit(robust=robust, **QUIET) for level in (0, 1e8)
+    )
+    assert_allclose(*(fit.predict(noise=False).std(["chain", "draw"]) for fit in (near, far)), rtol=0.1)
     assert_clean(far)
     assert_allclose(far.summary()["mean"][1:], near.summary()["mean"][1:], atol=0.02)
 
