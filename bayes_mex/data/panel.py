@@ -97,8 +97,8 @@ def _timeline(column: pd.Series) -> tuple[pd.Index, Array]:
         return periods, np.zeros(len(periods))
     readings = [clock for clock in _readings(periods) if len(np.unique(clock)) == len(clock)]
     even = [clock for clock in readings if not len(_long_steps(np.sort(clock)))]
-    # Two periods are evenly spaced in any reading, and then the readings have to agree.
-    readings = even or readings
+    # A few periods can be evenly spaced by accident, and then all readings have to agree.
+    readings = even if even and len(periods) > 3 else even + readings
     if len({tuple(np.argsort(clock)) for clock in readings}) != 1:
         cause = "can be read in more than one order" if readings else "have no known order in time"
         raise BayesMexError(
@@ -110,7 +110,7 @@ def _timeline(column: pd.Series) -> tuple[pd.Index, Array]:
 
 
 def _long_steps(clock: Array) -> Array:
-    steps = np.diff(clock)
+    steps = np.diff(clock).astype(float)
     return np.flatnonzero(steps > 1.2 * steps.min(initial=np.inf))  # decimal years round their months
 
 
@@ -149,7 +149,7 @@ def _date_clock(dates: Any) -> Array:
         return days
     if shortest >= 25:
         return np.asarray(12.0 * dates.year + dates.month)
-    if shortest == 1 and (dates.dayofweek < 5).all():
+    if shortest == 1 and (dates.day_of_week < 5).all():
         return days - 2 * (days // 7)
     return days if shortest >= 1 else np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,15 @@ from bayes_mex.errors import check_choice
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.model import Model
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditionals
 from bayes_mex.specifications.dynamic_panel.layout import Layout, deviations, stacked
 from bayes_mex.specifications.dynamic_panel.simulator import Simulator
 from bayes_mex.specifications.dynamic_panel.transition import Transition
+
+if TYPE_CHECKING:
+    from bayes_mex.distributions.builder import Builder
 
 _ROLES = ("lag", "space_time", "error")
 
@@ -97,6 +101,31 @@ class FixedEffectsPanel(Model):
         for name, at in zip(self._spatial_names, transition.filters, strict=True):
             parameters[name] = spatial_default(transition.scales[at], transition.bounds[at])
         return parameters | {"sigma": scale_default(np.sqrt(np.mean(y * y)))}
+
+    def _period_prior(self, builder: Builder) -> None:
+        """Scale the period effects' flat prior by |R 1|, as Jeffreys's rule does.
+
+        Integrating them out would otherwise pull the error parameter, once for each period, away from
+        the estimate, and the lag parameter with it in the other direction.
+        """
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayes_mex.distributions.table_op import table_at
+
+        error, count = self._transition.error, self._layout.regressors.shape[1] - 1
+        if error is None or not self._layout.every_period or builder.fix_hyper:
+            return
+        name, ones = self._spatial_names[-1], np.ones(error.n)
+        centre, half = (
+            (builder.values[name], 4 / error.scale) if self._transition.mess else (0, 0.99 * error.bound)
+        )
+
+        def volume(point: Array) -> Array:
+            return np.array([count / 2 * np.log(np.mean(error.apply(point[0], ones) ** 2))])
+
+        table = tabulate(volume, np.array([centre]), np.array([half]), 1e-4)
+        pm.Potential("period_effects_prior", table_at(table, pt.stack([builder.model[name]]))[0])
 
     @property
     def _observed(self) -> pd.Series:

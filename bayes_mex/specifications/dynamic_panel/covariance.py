@@ -4,18 +4,50 @@ With e = B⁻¹Δε, each score in θ is Σ_t e_t' N z_t / σ², where z is Δy 
 Σ_l Σ_t e_t' M_l Δε_{t−l} with M_l = N Φ^l S⁻¹ R⁻¹. A unit's difference is its own row of that sum, centred,
 with the term of each pair of units moved to the later of the two. Only that move and the centring need
 elements of M_l, and these come from probes: exactly in a small network, and for near pairs in a large one.
+
+Which unit is later is arbitrary, and among 48 units the choice can move a standard error by a third. So the
+outer product is averaged over all orders, which has a closed form.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse.csgraph
 
-from bayes_mex.numerics.arrays import Array, covariance_root
+from bayes_mex.numerics.arrays import Array, Sparse, covariance_root
 from bayes_mex.specifications.dynamic_panel.estimator import Likelihood, Point
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME, Transition
+
+
+@dataclass(frozen=True)
+class Differences:
+    """The score in (β, free θ, σ), split among the units and their pairs.
+
+    `own` has a row for each unit. `pairs` has, for each column of `own` that has such terms, a symmetric
+    matrix with the term that two units share.
+    """
+
+    own: Array
+    pairs: dict[int, Sparse]
+
+    def outer_root(self) -> Array:
+        """F with F'F the outer product of the martingale differences, averaged over the units' orders.
+
+        In a random order a unit follows one other with probability 1/2, and two others with 1/3.
+        """
+        columns, size = list(self.pairs), self.own.shape[1]
+        sums, rest = np.zeros_like(self.own), np.zeros((size, size))
+        for column, matrix in self.pairs.items():
+            sums[:, column] = matrix.sum(axis=1)
+        if columns:
+            gram = np.array([[a.multiply(b).sum() for a in self.pairs.values()] for b in self.pairs.values()])
+            rest[: len(columns), columns] = covariance_root(gram / 6).T
+        middle = self.own + sums / 2
+        # The mean is zero at a root of the adjusted score, but not at the conditional maximum.
+        return np.linalg.qr(np.vstack([middle - middle.mean(axis=0), sums / 12**0.5, rest]), mode="r")
 
 
 def _probes(transition: Transition, signs: Array | None) -> Iterator[tuple[Array, Array, Array]]:
@@ -71,8 +103,7 @@ def _forms(
         shock = theta[PERSISTENCE] * state + transition.sign * (moved - state)
 
 
-def differences(likelihood: Likelihood, at: Point, rank: Array, signs: Array | None = None) -> Array:
-    """A row for each unit, and a column for each of (β, free θ, σ). `rank` gives the units' order."""
+def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -> Differences:
     transition, theta, variance = likelihood.transition, at.theta, at.sigma**2
     n, count = likelihood.y.shape
     changes = np.diff(likelihood.levels, axis=1)
@@ -101,27 +132,32 @@ def differences(likelihood: Likelihood, at: Point, rank: Array, signs: Array | N
     centring = np.r_[-count, inverse[0]]
     if not transition.filters:
         own[:, PERSISTENCE] += centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
+    moved_terms = {which: scipy.sparse.csr_array((n, n)) for which in transition.free if transition.filters}
     for block, owner, sign in _probes(transition, signs) if transition.filters else ():
         partners, pairs = eps[owner], np.zeros((4, *block.shape))
         products = [np.einsum("it,ict->ic", e[:, j:], partners[..., : count - j]) for j in range(count + 1)]
         for which, lag, form in _forms(transition, theta, block, count):
             own[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
             pairs[which] += form * products[lag]
-        pairs *= sign * (rank[owner] > rank[:, None]) / variance
+        pairs *= sign * (owner != np.arange(n)[:, None]) / variance
+        own -= pairs.sum(axis=2).T
+        places = np.repeat(np.arange(n), block.shape[1]), owner.ravel()
         for which in transition.free:
-            own[:, which] += np.bincount(owner.ravel(), pairs[which].ravel(), n) - pairs[which].sum(axis=1)
+            moved_terms[which] += scipy.sparse.csr_array((pairs[which].ravel(), places), shape=(n, n))
     spread = ((e * eps).sum(axis=1) / variance - count) / at.sigma
-    return np.column_stack([rows[:, :-4], own[:, transition.free], spread])
+    return Differences(
+        np.column_stack([rows[:, :-4], own[:, transition.free], spread]),
+        {column: q + q.T for column, q in enumerate(moved_terms.values(), len(at.coefficients))},
+    )
 
 
-def root_of(kind: str, information: Array, terms: Array | None) -> Array:
+def root_of(kind: str, information: Array, terms: Differences | None) -> Array:
     """A root of the covariance: the sandwich, the inverse Hessian, or the inverse outer product."""
     scale = 1 / np.sqrt(np.abs(np.diag(information)))
     inverse = np.linalg.inv(information * np.outer(scale, scale))
     if terms is None:
         return scale[:, None] * covariance_root(inverse)
-    centred = (terms - terms.mean(axis=0)) * scale
-    if len(terms) <= terms.shape[1]:
+    if len(terms.own) <= len(information):
         return np.full_like(information, np.nan)
-    half = np.linalg.qr(centred, mode="r")
+    half = terms.outer_root() * scale
     return scale[:, None] * (inverse @ half.T if kind == "opmd" else np.linalg.inv(half))

@@ -55,8 +55,17 @@ class Dynamics:
         powers = np.arange(horizon + 1)[:, None]
         return self._spectral(lambda lag, carry: (carry / lag)[:, None] ** powers / lag[:, None], theta)
 
+    def affordable(self, rows: Array) -> Array:
+        """The draws to pass to `long_run`: evenly spaced ones, where each costs dense solves."""
+        if self.transition.shared or not self.transition.small:
+            return rows
+        most = min(len(rows), max(400, 20_000_000 // self.transition.n**2))
+        return rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+
     def long_run(self, theta: Array) -> Array:
         """The same for (S − A)⁻¹, the sum over all horizons. θ must be stationary."""
+        if not self.transition.shared and self.transition.small:
+            return np.array([self._exact(point, 0)[-1] for point in theta])
         if not self.transition.shared:  # reciprocals stay smooth near a unit root
             return 1 / self._checked(lambda point: 1 / self._exact(point, 0)[-1], theta, "long-run impacts")
         return self._spectral(lambda lag, carry: 1 / (lag - carry), theta)

@@ -126,6 +126,7 @@ class Layout:
                 "Dropped as moving alike in all units, and so absorbed by the other period terms: "
                 f"{examples([names[at] for at in common], 20)}."
             )
+        self.every_period = span.shape[1] == count  # whether each period has its own level
         self._columns = [at for at in range(len(names)) if at not in fixed and at not in common]
         self.own_terms = [names[at] for at in self._columns]
         later = self.periods[self.initial + 1 :].astype(str) if time_effects else []

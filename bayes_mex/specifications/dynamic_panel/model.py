@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.data.design import check_rank
-from bayes_mex.data.ids import positions
 from bayes_mex.data.tables import as_table
 from bayes_mex.distributions.priors import Parameter, Prior
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples
@@ -200,20 +199,13 @@ class DynamicPanel(FixedEffectsPanel):
     def _ceiling(self) -> float:
         return self._likelihood.ceiling(self._adjustment, self._roots[0].point)
 
-    @cached_property
-    def _rank(self) -> Array:
-        """The order of the martingale differences: the weights' own, so that rows and labels do not matter."""
-        for role in self._weights:
-            if (ids := self._arguments[role]._ids) is not None:
-                return positions(self._layout.units, ids)
-        return np.arange(self._transition.n)
-
     def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
         from bayes_mex.specifications.dynamic_panel.pymc_model import Tables
 
         if "tables" not in builder.state:
             builder.state["tables"] = Tables(self, estimate, builder.fix_hyper)
         builder.state["tables"].build(builder)
+        self._period_prior(builder)
 
     def _check_table(self, draws: Draws, state: dict[str, Any]) -> tuple[float, bool]:
         return state["tables"].check(draws) if "tables" in state else (0.0, False)
@@ -237,7 +229,7 @@ class DynamicPanel(FixedEffectsPanel):
             elif share > 0.01:
                 problems.append(
                     f"The adjusted likelihood has only a shallow maximum: {share:.0%} of the draws reach the edge of "
-                    "its basin, where the adjustment is capped. The upper limit of the persistence depends on that "
+                    "its basin, where the adjustment is cut off. The upper limit of the persistence depends on that "
                     "bound. Give it a prior, or compare fit(robust=True)."
                 )
         return posterior, problems

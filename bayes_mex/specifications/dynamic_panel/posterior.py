@@ -72,7 +72,8 @@ class DynamicPosterior(Posterior):
             )
         if share < _SURE:
             warn(notes[0])
-        values = self.model._long_run_impacts(self._draws.take(np.flatnonzero(self._stationary)))
+        rows = self.model._dynamics.affordable(np.flatnonzero(self._stationary))
+        values = self.model._long_run_impacts(self._draws.take(rows))
         title = "Long-run impacts" if horizon == "long" else "Impacts in the same period and in the long run"
         long = self._summarize(values, title, prob, kind)
         table = long if horizon == "long" else side_by_side(short, long)

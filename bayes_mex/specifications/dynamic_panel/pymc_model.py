@@ -1,7 +1,7 @@
 """The PyMC model: the conditional likelihood, with the adjustment as a prior.
 
 The adjustment grows without bound, so one of two restrictions makes the posterior proper. Where the score
-has a root, the adjustment is held at its ceiling beyond that root's basin. Where it has none, the process is
+has a root, the adjustment turns down at its ceiling, where that root's basin ends. Where it has none, the process is
 restricted to be stationary.
 """
 
@@ -163,7 +163,7 @@ class Tables:
             ]
         ceiling = constant(1e300 if self.stationary or self.fixed else self.model._ceiling)
         pm.Deterministic(CAPPED, value - ceiling)
-        pm.Potential("adjustment", pt.minimum(value, ceiling))
+        pm.Potential("adjustment", pt.minimum(value, 2 * ceiling - value))
 
     def _stationary(self, builder: Builder, theta: list[Any]) -> Any:
         """The time coefficient, sampled as a share of the interval in which the process is stationary."""

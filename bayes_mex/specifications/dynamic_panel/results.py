@@ -118,9 +118,7 @@ def _covariance(model: DynamicPanel, at: Point, method: str, kind: str) -> tuple
         information[k:-1, k:-1] -= likelihood.adjustment_terms(model._adjustment, at.theta)[2]
 
     def root(signs: Array | None) -> Array:
-        return root_of(
-            kind, information, None if kind == "hessian" else differences(likelihood, at, model._rank, signs)
-        )
+        return root_of(kind, information, None if kind == "hessian" else differences(likelihood, at, signs))
 
     found = root(None)
     sizes = np.linalg.norm(found, axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,15 @@ from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
 from bayes_mex.numerics.multipliers import multipliers
-from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.numerics.regression_table import RegressionTable, Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.transition import LAG, across
+
+if TYPE_CHECKING:
+    from bayes_mex.distributions.builder import Builder
 
 
 def _repeated(matrix: Any, copies: int) -> Any:
@@ -147,6 +150,10 @@ class StaticPanel(FixedEffectsPanel):
 
     def _surface(self, estimate: Estimate) -> Surface:
         return spatial.regression_surface(self._regression, self._spatial_names, estimate)
+
+    def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
+        super()._build(builder, estimate, table)
+        self._period_prior(builder)
 
     def _impacts(self, draws: Draws) -> pd.DataFrame:
         averages = multipliers(self._transition.lag, self._theta(draws)[:, LAG], None)

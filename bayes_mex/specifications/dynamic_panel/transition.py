@@ -7,6 +7,7 @@ A = persistence · I + D, where D is e^{αW} − I or ρW.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, Filter
 from bayes_mex.numerics.probing import Operator, Probes
 
 PERSISTENCE, LAG, SPACE_TIME, ERROR = range(4)
+_TINY = 100  # up to this many units, a dense exponential beats its sparse series even for one vector
+_ORDERS = 24  # of the exponential's series, enough for a norm of 2
 
 
 def across(function: Callable[..., Array], value: Any, x: Array, transpose: bool = False) -> Array:
@@ -46,6 +49,7 @@ class Transition:
         self.filters = {at: f for at, f in enumerate((lag, space_time, error), LAG) if f is not None}
         self.free = [PERSISTENCE] * dynamic + list(self.filters)
         self.sign = 1.0 if mess else -1.0  # D = sign · (filter − I)
+        self._powers: dict[int, Array] = {}
         self.small = n <= DENSE_EIGENVALUES
         self.scales = np.array([1.0, *(f.scale if f else 1.0 for f in (lag, space_time, error))])
 
@@ -70,6 +74,9 @@ class Transition:
         return theta
 
     def apply(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
+        if self.mess and self.n <= _TINY and which in self.filters and not np.ndim(value):
+            matrix = self.dense(which, value)
+            return ((matrix.T if transpose else matrix) @ x.reshape(self.n, -1)).reshape(x.shape)
         return across(self.filters[which].apply, value, x, transpose) if which in self.filters else x
 
     def solve(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
@@ -92,7 +99,18 @@ class Transition:
 
     def dense(self, which: int, value: float, inverse: bool = False) -> Array:
         """A filter of a small network as a matrix."""
-        return (self.solve if inverse else self.apply)(which, value, np.eye(self.n))
+        own = self.filters[which]
+        if not isinstance(own, Exponential):
+            return (self.solve if inverse else self.apply)(which, value, np.eye(self.n))
+        if which not in self._powers:
+            powers = [np.eye(self.n)]
+            for order in range(1, _ORDERS):
+                powers.append(own.lag(powers[-1]) / (own.norm * order))
+            self._powers[which] = np.reshape(powers, (_ORDERS, -1))
+        reach = -value * own.norm if inverse else value * own.norm
+        squarings = math.ceil(math.log2(max(abs(reach), 2) / 2))
+        matrix = ((reach / 2**squarings) ** np.arange(_ORDERS) @ self._powers[which]).reshape(self.n, self.n)
+        return np.linalg.matrix_power(matrix, 2**squarings)
 
     def series(
         self, which: int, centre: float, half: float, x: Array, transpose: bool = False

@@ -98,8 +98,8 @@ class ShortPanel:
     periods: int = 5
     persistence: float = 0.5
     alpha_lag: float = -0.3
-    beta: float = 0.6
-    draws: int = 500
+    beta: float = 0.7
+    draws: int = 300
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         n, rook, burn = self.side**2, lattice(self.side, self.side)[1], 20
