@@ -19,9 +19,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
-from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, Filter
+from bayes_mex.numerics.filters import Exponential, Filter
 
-LARGEST_EXPONENTIAL = 1000  # units; e^{αW} has no sparse factorisation
+LARGEST_EXPONENTIAL = 2000  # units; e^{αW} has no sparse factorisation
+_SMALL = 200  # units, up to which dense algebra is faster
 
 
 class Components:
@@ -38,6 +39,7 @@ class Components:
         self.counts = [np.bincount(c, minlength=size) for c, size in zip(codes, sizes, strict=True)]
         self.balanced = self.factors == 2 and self.n == sizes[0] * sizes[1]
         self.typical = np.sqrt(self.n / np.array(sizes))
+        self._last: tuple[float, Any, Any] | None = None
         self.size = self.factors + (spatial is not None)
         stacked = np.column_stack([c + sizes[0] * at for at, c in enumerate(codes)]).ravel()
         self.dummies = scipy.sparse.csr_array(
@@ -65,6 +67,11 @@ class Components:
         return scipy.sparse.csr_array((np.ones(self.n), tuple(self.codes)), shape=tuple(self.sizes))
 
     @cached_property
+    def meetings(self) -> Sparse:
+        """Z'Z."""
+        return (self.dummies.T @ self.dummies).tocsr()
+
+    @cached_property
     def classes(self) -> tuple[Array, Array]:
         """The distinct row counts of the first factor's levels, and each level's place among them."""
         return np.unique(self.counts[0], return_inverse=True)
@@ -75,10 +82,18 @@ class Components:
         parts = (self.incidence[np.flatnonzero(member == at)] for at in range(len(counts)))
         return np.array([(part.T @ part).toarray() for part in parts])
 
-    @cached_property
-    def dense_weights(self) -> Array | None:
-        f = self.spatial
-        return f.matrix.toarray() if f and (f.n <= DENSE_EIGENVALUES or isinstance(f, Exponential)) else None
+    def spatial_matrices(self, value: float) -> tuple[Any, Any]:
+        """S and S'S: dense for a small network or an exponential. Tables ask for one value many times over."""
+        last, f = self._last, self.spatial
+        assert f is not None
+        if last is None or last[0] != value:
+            if isinstance(f, Exponential):
+                matrix = f.apply(value, np.eye(f.n))
+            else:
+                matrix = scipy.sparse.eye_array(f.n) - value * f.matrix
+                matrix = matrix.toarray() if f.n <= _SMALL else matrix
+            last = self._last = value, matrix, matrix.T @ matrix
+        return last[1:]
 
     def at(self, point: Array) -> Covariance:
         return Covariance(self, point)
@@ -117,19 +132,13 @@ class Spatial:
     def __init__(self, components: Components, phi: float, value: float) -> None:
         assert components.spatial is not None
         self._components, self._phi, self._value, self._spatial = components, phi, value, components.spatial
-        counts, dense = components.counts[0], components.dense_weights
-        self._filter: Any
-        if dense is not None:
-            exponential = isinstance(self._spatial, Exponential)
-            self._filter = (
-                scipy.linalg.expm(value * dense) if exponential else np.eye(len(dense)) - value * dense
-            )
-            factor = scipy.linalg.cho_factor(self._filter.T @ self._filter + np.diag(phi * counts))
+        counts, (self._filter, precision) = components.counts[0], components.spatial_matrices(value)
+        if isinstance(precision, np.ndarray):
+            factor = scipy.linalg.cho_factor(precision + np.diag(phi * counts))
             self._pivots = np.diag(factor[0]) ** 2
             self._solve = lambda x: scipy.linalg.cho_solve(factor, x, check_finite=False)
         else:
-            self._filter = scipy.sparse.eye_array(len(counts)) - value * self._spatial.matrix
-            system = (self._filter.T @ self._filter + scipy.sparse.diags_array(phi * counts)).tocsc()
+            system = (precision + scipy.sparse.diags_array(phi * counts)).tocsc()
             options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
             lu = scipy.sparse.linalg.splu(system, permc_spec="MMD_AT_PLUS_A", options=options)
             self._pivots, self._solve = lu.U.diagonal(), lu.solve

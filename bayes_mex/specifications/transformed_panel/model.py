@@ -107,7 +107,7 @@ class TransformedPanel(Model):
         check_choice("effects", effects, ("twoway", "unit", "time"))
         check_choice("process", process, ("sar", "mess"))
         table = as_table(data)
-        panel = Panel(table, unit, time)
+        panel = Panel(table, unit, time, ordered=False)
         self._unit, self._time, self._transform = unit, time, TRANSFORMS[transform]
         reserved = [
             "sigma",
@@ -123,6 +123,14 @@ class TransformedPanel(Model):
         self._sigma_names = [*(f"sigma_{name}" for name in self._levels), "sigma"]
         self._spatial_names = [f"{f.prefix}_{unit}" for f in [components.spatial] if f]
         columns = self._columns(design, transformed, power, spare=components.size + 2)
+        for name, codes, size in zip(self._levels, components.codes, components.sizes, strict=True):
+            last = np.zeros(size)
+            last[codes] = design.y
+            if (last[codes] == design.y).all():
+                raise BayesMexError(
+                    f"{design.outcome} is constant for each {name}, so those effects explain it exactly. Keep "
+                    f"one row for each {name}, and use a cross-section model."
+                )
         self._likelihood = Likelihood(columns, components)
         super().__init__(
             design,
@@ -130,7 +138,7 @@ class TransformedPanel(Model):
             unit=unit,
             time=time,
             transform=transform,
-            transformed=[name.strip("`") if name.strip("`") in reserved else name for name in self._changed],
+            transformed=self._changed,
             effects=effects,
             power=dict(power) if isinstance(power, Mapping) else power,
             weights=given,
@@ -202,7 +210,7 @@ class TransformedPanel(Model):
                 raise BayesMexError(
                     f"power fixes {name!r}, not a parameter. {suggestion(name, names.values())}"
                 )
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= 10:
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) <= 10:
                 raise BayesMexError(f"power must fix {name} at a number between -10 and 10, not {value!r}.")
         if taken := [name for name in names.values() if name in self.terms]:
             raise BayesMexError(f"The columns {examples(taken)} are named like parameters. Rename them.")
@@ -266,7 +274,8 @@ class TransformedPanel(Model):
             return self._likelihood.maximum()
         except np.linalg.LinAlgError as error:
             raise BayesMexError(
-                "The transformed regressors are collinear at the estimated lambda. Remove a term, or fix lambda with power=."
+                "The transformed regressors are collinear at the estimated lambda. Remove a term, or fix "
+                "lambda with power=."
             ) from error
 
     @property
@@ -349,7 +358,21 @@ class TransformedPanel(Model):
             dim = f"{name}_id" if name in ("chain", "draw", *posterior.variables) else name
             posterior = posterior.assign_coords({dim: np.asarray(ids)})
             posterior[f"effect_{name}"] = ("chain", "draw", dim), part.reshape(*posterior["sigma"].shape, -1)
-        return posterior, []
+        return posterior, self._scale_notes(draws)
+
+    def _scale_notes(self, draws: Draws) -> list[str]:
+        """A warning if λ is so uncertain that natural-scale parameters range over orders of magnitude."""
+        columns, powers = self._likelihood.columns, draws.matrix(self._power_names)
+        low, high = (columns.at(ends)[:, -2] for ends in np.quantile(powers, [0.025, 0.975], axis=0))
+        wild = np.flatnonzero(np.abs(high - low) > math.log(1000))
+        if not len(wild):
+            return []
+        names = [[*self.terms, self._design.outcome][at] for at in wild]
+        return [
+            f"The data say little about the transformation of {examples(names)}, whose scale changes more than "
+            "1,000-fold within the interval of its lambda. Means and sds of the parameters on that scale are not "
+            "meaningful: report elasticities(), or fix lambda with power=."
+        ]
 
     def _posterior_class(self) -> type[Posterior]:
         from bayes_mex.specifications.transformed_panel.posterior import TransformedPosterior

@@ -23,7 +23,7 @@ def _levels(model: TransformedPanel, data: pd.DataFrame | None) -> list[tuple[Ar
     components = model._likelihood.components
     if data is None:
         return list(zip(components.codes, components.sizes, strict=True))
-    found = []
+    found: list[tuple[Array, int]] = []
     for name, known in model._levels.items():
         if name not in data.columns or data[name].hasnans:
             raise BayesMexError(f"The new data need the column {name!r}, without missing values. Add it.")
@@ -165,8 +165,8 @@ def average_slopes(model: TransformedPanel, draws: Draws, elasticity: bool) -> p
     for name, slopes in _design_slopes(model).items():
         if elasticity:
             slopes = slopes * (design.data[name].to_numpy(dtype=float) / design.y)[:, None]
-        used = np.flatnonzero(slopes.any(axis=0))
-        result[name] = sum(draws[model.terms[at]] * average(slopes[:, at], at) for at in used)
+        used = np.flatnonzero(slopes.any(axis=0)).tolist()
+        result[name] = np.sum([draws[model.terms[at]] * average(slopes[:, at], at) for at in used], axis=0)
     if not result:
         raise BayesMexError(
             "The model has no continuous regressor. For a dummy or a factor, compare predict() on two tables."

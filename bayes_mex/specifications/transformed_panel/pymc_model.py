@@ -114,7 +114,7 @@ class Graph:
             return
         centre, spread = powers, spreads[shape][: columns.powers]
         floor, ceiling = np.full((2, len(powers)), columns.bound) * [[-1], [1]]
-        half = np.minimum(_WIDTH * spread, np.maximum(5.5 * spread, 1.0))
+        half = np.minimum(_WIDTH * spread, np.maximum(7.5 * spread, 1.0))
         if components.spatial:
             value, step = (
                 values[shape][-1],

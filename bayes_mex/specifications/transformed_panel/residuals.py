@@ -11,8 +11,11 @@ from bayes_mex.inference.conditional import Conditionals
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.specifications.transformed_panel.columns import Expansion
+from bayes_mex.specifications.transformed_panel.components import Components
 from bayes_mex.specifications.transformed_panel.estimator import Likelihood
 from bayes_mex.specifications.transformed_panel.strata import link, unlink
+
+_ITERATIONS = 200
 
 
 class TransformedConditionals(Conditionals):
@@ -26,6 +29,41 @@ class TransformedConditionals(Conditionals):
 
     def __call__(self, rows: Array) -> Array:
         return super().__call__(rows) + self._jacobian(rows)
+
+
+def _iterated(
+    c: Components, points: Array, sums: Array, rng: np.random.Generator | None
+) -> tuple[Array, bool]:
+    """`Covariance.effects` for a column of sums at each point, and whether conjugate gradients found them all.
+
+    A factorisation for each draw would take ten times as long. With Θ the ratios, the effects are Θ w for
+    (Θ Z'Z Θ + S'S) w = Θ Z'u, and noise with that matrix as its covariance on the right makes w a draw.
+    """
+    spatial, units, values = c.spatial, c.sizes[0], points[:, -1]
+    assert spatial is not None
+    ratios, target = np.repeat(c.ratios(points).T, c.sizes, axis=0), np.zeros(sums.shape)
+    if rng:
+        sums, target = (
+            sums + c.dummies.T @ rng.standard_normal((c.n, len(points))),
+            rng.standard_normal(sums.shape),
+        )
+        target[:units] = spatial.apply(values, target[:units], transpose=True)
+    target += ratios * sums
+    diagonal = 1 + ratios**2 * np.concatenate(c.counts)[:, None]
+    solution, direction, before = np.zeros_like(target), np.zeros_like(target), np.ones(len(points))
+    for _ in range(_ITERATIONS):
+        scaled = target / diagonal
+        size = np.einsum("ij,ij->j", target, scaled) + 1e-300
+        if size.max() < 1e-18:
+            return ratios * solution, True
+        direction, before = scaled + size / before * direction, size
+        product = direction.copy()
+        product[:units] = spatial.apply(values, spatial.apply(values, direction[:units]), transpose=True)
+        product += ratios * (c.meetings @ (ratios * direction))
+        step = size / (np.einsum("ij,ij->j", direction, product) + 1e-300)
+        solution += step * direction
+        target -= step * product
+    return solution, False
 
 
 class Residuals:
@@ -45,8 +83,14 @@ class Residuals:
         effects = np.empty((len(self.weights), len(sums)))
         for part in chunks(len(effects), len(sums)):
             effects[part] = self.weights[part] @ sums.T
-        for row, point in zip(effects, self.points, strict=True):
-            row[:] = self.components.at(point).effects(row[:, None], rng)[:, 0]
+        pending = np.ones(len(effects), dtype=bool)
+        if self.components.spatial:
+            for part in chunks(len(effects), self.components.n, 500_000):
+                found, solved = _iterated(self.components, self.points[part], effects[part].T, rng)
+                if solved:
+                    effects[part], pending[part] = found.T, False
+        for at in np.flatnonzero(pending):
+            effects[at] = self.components.at(self.points[at]).effects(effects[at, :, None], rng)[:, 0]
         return effects
 
     def idiosyncratic(self, effects: Array, rows: Array) -> Array:

@@ -119,10 +119,10 @@ class TransformedEstimate(Estimate):
 def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: bool, seed: int) -> Estimate:
     likelihood, solution, names = model._likelihood, model._solution, list(model._parameters)
     _, sigma, powers, _ = likelihood.split(solution.values)
-    if sigma < 3e-7:
+    if sigma < (3e-7 if solution.converged else 1e-5):
         raise BayesMexError(
             "The regressors and the effects explain the outcome exactly, so there is no error to model. Remove the "
-            "terms that the outcome was computed from, or the effect within whose levels it is constant."
+            "terms that the outcome was computed from."
         )
     values, k = likelihood.reported(solution.values, natural=True), likelihood.k
     searched = [*model._power_names, *model._sigma_names[:-1], *model._spatial_names]

@@ -36,7 +36,7 @@ class Outcomes:
         pole = (self.side < 0) | (not self.transform.positive)
         return int((pole & (self.room < _NODES.max())).sum())
 
-    def at(self, shocks: Array) -> Array:
+    def at(self, shocks: Array | float) -> Array:
         """The outcomes at the quantiles of these standard normal values."""
         values, near = self.mean + self.sd * shocks, self.near
         if near.any():
@@ -50,6 +50,6 @@ class Outcomes:
     def means(self) -> Array:
         """By Gauss-Hermite quadrature. h⁻¹ of the mean would be the median."""
         total = np.zeros_like(self.mean)
-        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+        for node, weight in zip(_NODES.tolist(), _WEIGHTS / _WEIGHTS.sum(), strict=True):
             total += weight * self.at(node)
         return total

@@ -92,7 +92,8 @@ def _variance_rows(estimate: Estimate, method: str) -> list[Row]:
     """Wald intervals in the paper's parameters. A ratio at zero counts, with the interval (0, 0)."""
     if not estimate.converged:
         return []
-    sigma, cov, rows = estimate.params["sigma"], estimate.cov.fillna(0.0), []
+    sigma, rows = estimate.params["sigma"], []
+    roots = dict(zip(estimate.params.index, np.nan_to_num(estimate._root), strict=True))
     found = {"variance": (1.0, sigma**2, {"sigma": 2 * sigma})}
     for level in ("unit", "time"):
         ratio = estimate.params[f"sigma_{level}"] / sigma
@@ -102,8 +103,7 @@ def _variance_rows(estimate: Estimate, method: str) -> list[Row]:
             {f"sigma_{level}": 2 * ratio / sigma, "sigma": -2 * ratio**2 / sigma},
         )
     for name, (truth, value, slopes) in found.items():
-        gradient = np.array(list(slopes.values()))
-        error = math.sqrt(gradient @ cov.loc[list(slopes), list(slopes)].to_numpy() @ gradient)
+        error = float(np.linalg.norm(sum(slope * roots[own] for own, slope in slopes.items())))
         interval = {"std_error": error, "lower": value - 1.96 * error, "upper": value + 1.96 * error}
         rows.append({"method": method, "parameter": name, "truth": truth, "estimate": value, **interval})
     return rows
