@@ -71,7 +71,7 @@ def plain_integers(cells: Cells) -> Any:
 def as_labels(cells: Cells) -> Any:
     """Ids from a file: whole numbers where nothing is lost by that, and otherwise text."""
     integers = plain_integers(cells)
-    return pd.Index(cells.to_pandas() if integers is None else to_numpy(integers))
+    return pd.Index(cells.to_pandas() if integers is None else to_numpy(integers), copy=False)
 
 
 def without(cells: Cells, markers: Collection[str]) -> Cells:
@@ -94,6 +94,8 @@ class Column:
         if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
             for odd, plain in (("[\u00a0\u202f\u2009]", " "), ("’", "'"), ("^[−–]", "-")):
                 cells = pc.replace_substring_regex(cells, odd, plain)
+            if some(wide := pc.match_substring_regex(cells, "^[０-９．，－]+$")):
+                cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
         return cells
 
     @cached_property
@@ -112,6 +114,15 @@ class Column:
             integers = cast(_plain(cells, "."), pa.int64()) if cells.null_count < len(cells) else None
             return {"": point if integers is None else integers}
         return {mark: values for mark, values in ((".", point), (",", comma)) if values is not None}
+
+    def numbers(self, mark: str) -> Any:
+        """The numbers under one of `readings`. They are integers if no cell has the mark."""
+        if mark and not any(
+            some(pc.match_substring(part, mark)) for part in (self.present[:50], self.present)
+        ):
+            integers = cast(_plain(self.present, mark), pa.int64())
+            return to_numpy(self.readings[mark] if integers is None else integers)
+        return to_numpy(self.readings[mark])
 
     def doubtful_cell(self) -> int:
         """The first row whose number depends on the decimal mark."""

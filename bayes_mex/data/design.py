@@ -12,7 +12,7 @@ import scipy.linalg
 
 from bayes_mex.data.columns import adopt_column, find_column, fold
 from bayes_mex.data.formula import Formula
-from bayes_mex.data.values import tidy
+from bayes_mex.data.values import check_lookalikes, tidy
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array, Sparse
 
@@ -44,6 +44,10 @@ class Design:
         for name in self.formula.columns:
             if name not in structure and self.source[name].dtype.kind == "O":
                 self.source[name] = tidy(self.source[name])
+        for name in structure:
+            column = self.source[name]
+            if column.dtype.kind == "O" and not column.iloc[:100_000].is_unique:  # groups, not ids
+                check_lookalikes(column.unique(), name)
         absent = self.source.isna()
         self.kept: Array = ~absent.to_numpy().any(axis=1)
         self.notes: list[str] = []

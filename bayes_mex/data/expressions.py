@@ -18,7 +18,7 @@ from formulaic.transforms import basis_spline, poly, scale
 
 from bayes_mex.data.ids import as_index, positions
 from bayes_mex.data.limits import check_memory
-from bayes_mex.data.values import as_levels, as_numbers, clean_label, is_numeric
+from bayes_mex.data.values import as_levels, as_numbers, check_lookalikes, clean_label, is_numeric
 from bayes_mex.errors import BayesMexError, examples, suggestion
 from bayes_mex.numerics.arrays import Array
 
@@ -256,6 +256,7 @@ class Evaluation:
                 raise self._refuse(
                     f"has only one level, {factor.levels[0]}, so it explains nothing. Remove it"
                 )
+            check_lookalikes(factor.levels, self.label)
             self.memory[node] = factor.levels
             return factor
         known = self.memory[node]

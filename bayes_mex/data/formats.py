@@ -26,7 +26,7 @@ def read_excel(file: Path, options: Options) -> Grid:
     optional(engine, "excel", "Reading Excel files")
     content = io.BytesIO(read_bytes(file))
     with reading(file, "an Excel workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and other parts that hold no data
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that hold no data
         if engine == "openpyxl":
             check_size(sum(part.file_size for part in zipfile.ZipFile(content).infolist()), file)
         with pd.ExcelFile(content, engine=engine) as book:
@@ -34,7 +34,8 @@ def read_excel(file: Path, options: Options) -> Grid:
             if options.sheet is not None:
                 sheet = _choose(sheets, options.sheet, "sheet", file)
             else:
-                filled = [name for name in sheets if book.parse(name, header=None, nrows=50).size] or sheets
+                shapes = {name: book.parse(name, header=None, nrows=50).shape for name in sheets}
+                filled = [name for name in sheets if min(shapes[name]) > 1] or sheets  # not a cover sheet
                 sheet = filled[0]
                 if len(filled) > 1:
                     warn(
@@ -52,6 +53,8 @@ def read_excel(file: Path, options: Options) -> Grid:
 def _as_text(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(sep=" ").removesuffix(" 00:00:00")
+    if isinstance(cell, float):  # a true number, whose point must not pass for a thousands separator
+        return f"{cell}0" if str(cell)[-4:-3] == "." and "e" not in str(cell) else str(cell)
     return unicodedata.normalize("NFC", str(cell)).strip()
 
 

@@ -234,9 +234,8 @@ class Formula:
             for at, value in values.items():
                 if isinstance(value, Factor):
                     if self._spec is None and "NA" in value.levels.astype(str):
-                        warn(
-                            f"NA is taken as a level of {self._variables[at].label}. If it means missing, pass na=['NA']."
-                        )
+                        label = self._variables[at].label
+                        warn(f"NA is taken as a level of {label}. If it means missing, pass na=['NA'].")
                     value = pd.Series(
                         pd.Categorical.from_codes(value.codes, pd.RangeIndex(len(value.levels)))
                     )

@@ -180,9 +180,9 @@ class Grid:
             if name in texts:
                 values[at] = without(column.cells, ("", *column.markers)).to_pandas()
             elif len(column.readings) == 2:
-                values[at] = to_numpy(column.readings[options.decimal or self._mark(name, column, marks)])
+                values[at] = column.numbers(options.decimal or self._mark(name, column, marks))
             elif column.readings:
-                values[at] = to_numpy(next(iter(column.readings.values())))
+                values[at] = column.numbers(next(iter(column.readings)))
             else:
                 if options.strict:
                     self.refuse_strays(name, column)
@@ -203,8 +203,11 @@ class Grid:
         at = column.doubtful_cell()
         cell = column.cells[at].as_py()
         own = "." if "." in cell else ","
-        # Where commas part the fields, a column such as "1,2" may be a list, and is no evidence against points.
-        if len(marks) == 1 and not (own == "." and marks == {","} and self.separator in (",", None)):
+        if self.separator is None:  # a workbook's true numbers say nothing about its text
+            marks = marks - {"."}
+        # Where commas part the fields, a column such as "1,2" may be a list, and settles nothing about points.
+        listed = own == "." and marks == {","} and self.separator == ","
+        if len(marks) == 1 and not listed:
             return next(iter(marks))
         if not marks and own == "," and self.separator == ",":
             if not column.looks_grouped():
@@ -214,7 +217,12 @@ class Grid:
                 )
             return "."
         usual = "," if self.separator == ";" else "."
-        if own == usual and (not marks or self.separator in (",", None)) and not column.looks_grouped():
+        if (
+            own == usual
+            and (not marks or self.separator == ",")
+            and not listed
+            and not column.looks_grouped()
+        ):
             return own
         raise BayesMexError(
             f"In column {name!r} of {self.file}, {cell!r} (line {self.line(at):,}) may have a decimal mark or a "

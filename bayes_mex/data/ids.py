@@ -57,9 +57,21 @@ def as_ids(values: Any, owner: str) -> pd.Index:
 
 
 def has_repeats(ids: pd.Index) -> bool:
-    if ids.dtype != "int64" or isinstance(ids, pd.RangeIndex):
+    numbers = ids if ids.dtype == "int64" else _as_codes(ids)
+    if numbers is None or isinstance(ids, pd.RangeIndex):
         return not ids.is_unique
-    return bool((np.diff(np.sort(ids.to_numpy())) == 0).any())
+    return bool((np.diff(np.sort(numbers.to_numpy())) == 0).any())
+
+
+def _as_codes(ids: pd.Index) -> pd.Index | None:
+    """Text of digits alone, such as tract ids, as numbers that are equal just where the text is."""
+    if not isinstance(ids.dtype, pd.StringDtype) or len(ids) < 1000:
+        return None
+    text = pa.array(ids.array, pa.large_string())
+    lengths = pc.binary_length(text)
+    if text.null_count or not pc.all(pc.ascii_is_decimal(text)).as_py() or pc.max(lengths).as_py() > 17:
+        return None
+    return pd.Index(to_numpy(pc.cast(text, pa.int64())) * 32 + to_numpy(lengths), copy=False)
 
 
 def positions(wanted: pd.Index, known: pd.Index) -> Array:
@@ -84,7 +96,9 @@ def positions(wanted: pd.Index, known: pd.Index) -> Array:
         else:
             other = pd.Index(pd.to_numeric(text.to_pandas(), errors="coerce"))
         return _lookup(wanted, other) if numeric[0] else _lookup(other, known)
-    at = _lookup(wanted, known)
+    codes = _as_codes(known)
+    named = None if codes is None else _as_codes(wanted)
+    at = _lookup(wanted, known) if named is None else _lookup(named, codes)
     if (rest := at < 0).any():
         at[rest] = _lookup(*(pd.Index(_keys(ids).to_pandas()) for ids in (wanted[rest], known)))
     return at
@@ -100,6 +114,13 @@ def _lookup(wanted: pd.Index, known: pd.Index) -> Array:
             if np.count_nonzero(table >= 0) == len(known):
                 values = wanted.to_numpy()
                 return table[np.where((values < low) | (values > high), -1, values - low)].astype(np.intp)
+        elif len(wanted) > 1000:  # and sorting beats it once the hash table outgrows the cache
+            order, turns = np.argsort(known.to_numpy()), np.argsort(wanted.to_numpy())
+            ranked, values = known.to_numpy()[order], wanted.to_numpy()[turns]
+            if np.diff(ranked).all():
+                near, at = np.searchsorted(ranked[:-1], values), np.empty(len(values), dtype=np.intp)
+                at[turns] = np.where(ranked[near] == values, order[near], -1)
+                return at
     if known.is_unique and not known.hasnans:
         return np.array(known.get_indexer(wanted))
     single = np.flatnonzero(~known.duplicated(keep=False) & ~known.isna())
@@ -111,7 +132,9 @@ def _keys(ids: pd.Index) -> Any:
     text = pa.array(ids.astype(str).array, pa.large_string(), from_pandas=True)
     text = pc.utf8_trim_whitespace(text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text)
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-        text = pa.array([x and unicodedata.normalize("NFC", x) for x in text.to_pylist()], text.type)
+        text = pa.array(
+            [x and " ".join(unicodedata.normalize("NFC", x).split()) for x in text.to_pylist()], text.type
+        )
     if pc.all(pc.ascii_is_decimal(text)).as_py():
         return pc.ascii_lpad(pc.ascii_ltrim(text, "0"), 1, "0")
     powers = pc.fill_null(pc.match_substring_regex(text, r"^\d(\.\d+)?[eE]\+\d\d?$"), False)

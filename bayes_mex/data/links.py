@@ -42,7 +42,7 @@ def from_matrix(matrix: Any, ids: Any = None, owner: object = "The matrix") -> S
 def assemble(rows: Array, columns: Array, values: Array | None, labels: pd.Index, owner: object) -> Sparse:
     """The matrix of links between positions in `labels`, none of which may be repeated."""
     n = len(labels)
-    data = np.ones(len(rows)) if values is None else np.asarray(values, dtype=float)
+    data = np.ones(len(rows), dtype=bool) if values is None else np.asarray(values, dtype=float)
     rows, columns = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
     matrix = scipy.sparse.csr_array((data, (rows, columns)), shape=(n, n))
     if matrix.nnz < len(rows):
@@ -52,6 +52,7 @@ def assemble(rows: Array, columns: Array, values: Array | None, labels: pd.Index
             f"{owner} repeats {len(again):,} link{'s' * (len(again) > 1)}: {examples(pairs)}. "
             "Keep one of each, or add up their weights."
         )
+    matrix.data = matrix.data.astype(float, copy=False)
     return matrix
 
 
@@ -74,7 +75,8 @@ def _factorize(ids: pd.Index) -> tuple[Array, pd.Index]:
         values = ids.to_numpy()
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):
-            seen, offsets = np.zeros(high - low + 1, dtype=bool), values - low
+            low = 0 if 0 <= low < len(values) else low  # which spares a copy
+            seen, offsets = np.zeros(high - low + 1, dtype=bool), values - low if low else values
             seen[offsets] = True
             return (np.cumsum(seen, dtype=np.int32) - 1)[offsets], pd.Index(np.flatnonzero(seen) + low)
     codes, distinct = ids.factorize(sort=ids.dtype == "int64")

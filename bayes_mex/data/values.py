@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -122,4 +123,17 @@ def as_levels(column: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def clean_label(value: Any) -> str:
-    return unicodedata.normalize("NFC", str(value)).strip()
+    return " ".join(unicodedata.normalize("NFC", str(value)).split())
+
+
+def check_lookalikes(labels: Collection[Any], name: str) -> None:
+    """Warn of labels that are probably one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str):
+            key = clean_label(unicodedata.normalize("NFKC", label)).casefold().rstrip(".")
+            if (first := seen.setdefault(key, label)) != label:
+                warn(
+                    f"In {name}, {first!r} and {label!r} count as different. If they are one, spell them alike."
+                )
+                return

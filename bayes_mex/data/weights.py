@@ -320,8 +320,13 @@ class Weights:
             return self._matrix
         place = np.empty(self.n, dtype=self._matrix.indices.dtype)
         place[at[at >= 0]] = np.flatnonzero(at >= 0)
-        links = self._matrix.tocoo()
-        return scipy.sparse.csr_array((links.data, (place[links.row], place[links.col])), (len(ids),) * 2)
+        rows = self._matrix[at[at >= 0]]
+        counts = np.zeros(len(ids) + 1, dtype=rows.indptr.dtype)
+        counts[1:][at >= 0] = np.diff(rows.indptr)
+        parts = (rows.data, place[rows.indices], np.cumsum(counts, dtype=counts.dtype))
+        matrix = scipy.sparse.csr_array(parts, shape=(len(ids),) * 2)
+        matrix.sort_indices()
+        return matrix
 
     def _subset(self, keep: Array) -> Weights:
         """The weights among the kept units, normalised again if they were normalised."""

@@ -113,9 +113,15 @@ def read_gal(file: Path, text: bytes) -> Source:
     rows = np.repeat(np.arange(stated, dtype=np.int32), steps[heads] - 2)
     matrix = assemble(rows, columns, None, ids, file)
     # A cut inside the last id can leave another valid id.
-    if len(rows) > 2 and not text[-1:].isspace() and not matrix[columns[-1], rows[-1]]:
-        if (matrix != matrix.T).nnz == 4:
-            raise words.error(total - 1, "ends without a line break, in a link that alone is not mutual")
+    if (
+        matrix.nnz > 4
+        and not text[-1:].isspace()
+        and not matrix[columns[-1], rows[-1]]
+        and (matrix != matrix.T).nnz == 4
+    ):
+        raise words.error(
+            total - 1, "ends without a line break, in a link that is not mutual as the others are"
+        )
     return Source(matrix, ids)
 
 

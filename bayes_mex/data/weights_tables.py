@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ _DISTANCES = ("distance", "dist")
 
 def read_weights_table(file: Path, options: Options, columns: Sequence[str] | None) -> Source:
     expected = {name for pair in _ENDS for name in pair} if columns is None else set(map(fold, columns))
-    content = read_content(file, options := checked(replace(options, expected=expected, strict=True)))
+    content = read_content(file, options := checked(replace(options, expected=expected)))
     if not isinstance(content, Grid):
         return from_table(content, columns, file)
     if chosen := _edge_columns(content.names, len(content), columns, file):
@@ -56,7 +56,7 @@ def read_weights_table(file: Path, options: Options, columns: Sequence[str] | No
         content = content.with_header_as_row()
     if len(content.names) - len(content) not in (0, 1):
         raise _neither(content.names, len(content), file)
-    table = content.table(replace(options, strict=False))
+    table = content.table(options)
     if len(content.names) > len(content):
         at = _label_column(table)
         table.isetitem(at, as_labels(content.columns[at]))
@@ -83,7 +83,7 @@ def from_table(table: pd.DataFrame, columns: Sequence[str] | None, owner: object
             f"{owner} lacks a source or a target in rows {examples(table.index[absent])}. Remove them: a unit "
             "with no link needs no row. If NA is a code, read the file with bm.read_table."
         )
-    values = _numbers(table[chosen[2]], table.index, owner) if chosen[2:] else None
+    values = _numbers(table[chosen[2]], lambda at: f"row {table.index[at]}", owner) if chosen[2:] else None
     others = [name for name, kind in table.dtypes.items() if kind.kind in "biuf" and name not in chosen]
     return _edges(table[chosen[0]], table[chosen[1]], values, chosen, others, owner)
 
@@ -131,11 +131,8 @@ def _edges_of_grid(grid: Grid, chosen: list[str], options: Options) -> Source:
             )
     values = None
     if cells[2:]:
-        values = _numbers(
-            replace(grid, names=chosen[2:], columns=cells[2:]).table(options).iloc[:, 0],
-            pd.RangeIndex(1, len(grid) + 1),
-            grid.file,
-        )
+        column = replace(grid, names=chosen[2:], columns=cells[2:]).table(options).iloc[:, 0]
+        values = _numbers(column, lambda at: f"line {grid.line(at):,}", grid.file)
     others = [
         n
         for n, c in zip(grid.names, grid.columns, strict=True)
@@ -165,12 +162,12 @@ def lists_pairs_once(matrix: Any) -> bool:
     return bool(scipy.sparse.csgraph.connected_components(matrix, connection="strong")[0] == matrix.shape[0])
 
 
-def _numbers(column: pd.Series, rows: pd.Index, owner: object) -> Array:
+def _numbers(column: pd.Series, place: Callable[[int], str], owner: object) -> Array:
     if column.dtype.kind not in "biuf":
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
         for at in np.flatnonzero(numbers.isna() & column.notna())[:1]:
             raise BayesMexError(
-                f"{owner} has {column.iloc[at]!r} in place of a weight, in row {rows[at]} of column "
+                f"{owner} has {column.iloc[at]!r} in place of a weight, in {place(at)} of column "
                 f"{column.name!r}. Correct that cell."
             )
         column = numbers
@@ -202,7 +199,9 @@ def _from_square(table: pd.DataFrame, owner: object) -> Source:
     if all(kind.kind in "biuf" for kind in table.dtypes):
         matrix = table.to_numpy(dtype=float, na_value=np.nan)
     else:
-        matrix = np.column_stack([_numbers(table.iloc[:, j], rows, owner) for j in range(n)])
+        matrix = np.column_stack(
+            [_numbers(table.iloc[:, j], lambda at: f"row {rows[at]}", owner) for j in range(n)]
+        )
     counted = _counts_columns(headings)
     if ids is None:
         return from_matrix(matrix, None if counted else headings)
