@@ -9,17 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.data.columns import adopt_column, find_column
 from bayes_mex.data.design import INTERCEPT, Design, check_finite
 from bayes_mex.data.formula import Formula
 from bayes_mex.data.matching import require_column
-from bayes_mex.errors import BayesMexError, examples, suggestion
+from bayes_mex.errors import BayesMexError, collected, examples, suggestion
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.multilevel.levels import Level, locate
 from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS, Tier
 
 
+def shared_columns(data: pd.DataFrame, regions: pd.DataFrame | None) -> pd.Index:
+    """The columns of both tables. One that both have, in whatever letter case, gets the data's spelling."""
+    if regions is None:
+        return data.columns
+    for name in regions.columns.difference(data.columns, sort=False):
+        if isinstance(name, str) and (own := find_column(data.columns, name)) not in (None, *regions.columns):
+            adopt_column(regions, own)
+    return data.columns.union(regions.columns, sort=False)
+
+
 def formula_columns(formula: str, columns: pd.Index) -> list[str]:
-    return Formula(formula, columns).regressor_columns
+    with collected():  # the design reads the formula again, and warns then
+        return Formula(formula, columns).regressor_columns
 
 
 def row_labels(data: pd.DataFrame) -> pd.Index:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.data.columns import adopt_column
 from bayes_mex.data.ids import positions
 from bayes_mex.data.matching import align, require_column
 from bayes_mex.data.weights import Weights
@@ -87,7 +88,8 @@ def finest_first(levels: list[Level], data: pd.DataFrame, regions: pd.DataFrame 
     """The levels, led by the one with the most regions."""
     table = data if regions is None else regions
     for level in levels:
-        if level.column not in table.columns:
+        adopt_column(data, level.column)
+        if not adopt_column(table, level.column):
             raise BayesMexError(
                 f"The level {level.column!r} is not a column of {'the data' if regions is None else 'regions'}. "
                 f"{suggestion(level.column, table.columns)}"

@@ -92,7 +92,7 @@ class Multilevel(Model):
         check_choice("family", family, ("gaussian", *FAMILIES))
         table, listed = as_table(data), None if regions is None else as_table(regions)
         self._levels = levels = hierarchy.finest_first(hierarchy.as_levels(levels), table, listed)
-        columns = table.columns if listed is None else table.columns.union(listed.columns, sort=False)
+        columns = inputs.shared_columns(table, listed)
         self._offset = inputs.Offset(offset, columns, family)
         if listed is not None:
             used = [*inputs.formula_columns(formula, columns), *self._offset.columns]
@@ -217,8 +217,9 @@ class Multilevel(Model):
         total = " + ".join(
             ["X β", *["offset"] * bool(self._offset.columns), *(f"b_{t.column}" for t in self._tiers)]
         )
+        forms = {True: "exp({0} W) b_{1} = f_{1}", False: "(I − {0} W) b_{1} = f_{1}"}
         laws = [
-            f"{f'exp({t.spatial_name} W)' if math.isinf(t.filter.bound) else f'(I − {t.spatial_name} W)'} b_{t.column} = f_{t.column}"
+            forms[math.isinf(t.filter.bound)].format(t.spatial_name, t.column)
             for t in self._tiers
             if t.filter
         ]

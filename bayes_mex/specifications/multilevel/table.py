@@ -116,7 +116,7 @@ class FinestTable:
         # The likelihood's poles lie π/2 and π/4 from the real axes, which fixes the rate of convergence.
         sizes = [
             min(129, 4 + math.ceil(box.effort * digits / math.asinh(distance / h))) if h > 0 else 1
-            for h, digits, distance in zip(half, (11, 7.5), (math.pi / 2, math.pi / 4), strict=True)
+            for h, digits, distance in zip(half, (9.5, 6.5), (math.pi / 2, math.pi / 4), strict=True)
         ]
         centre, half = box.low + half, np.where(half > 0, half, 1.0)
         order = len(marginal.coordinates)

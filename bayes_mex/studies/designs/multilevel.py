@@ -34,7 +34,7 @@ class RegionalCoverage:
     side: int = 10
     people: int = 5
     draws: int = 500
-    chains: int = 2
+    chains: int = 1
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         data, regions, weights = _lattice(self.side, self.people, rng)
