@@ -343,7 +343,8 @@ def test_estimates_do_not_import_pymc():
     code = (
         "import sys, bayes_mex as bm; w = bm.datasets.weights('munnell').normalized('row')\n"
         "for kind in (bm.DynamicPanel, bm.StaticPanel):\n"
-        "    kind('log(gsp) ~ unemp', bm.datasets.load('munnell'), unit='state', time='year', lag=w).estimate().impacts()\n"
+        "    model = kind('log(gsp) ~ unemp', bm.datasets.load('munnell'), unit='state', time='year', lag=w)\n"
+        "    model.estimate().impacts()\n"
         "assert not {'pymc', 'xarray', 'pytensor', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -41,7 +41,7 @@ def test_robust_posterior_has_the_opmd_spread(fit):
     assert (np.abs(summary["mean"] - fit.estimate.params) < 0.15 * summary["sd"]).all()
 
 
-def grid_posterior(data, w, persistence, lag, keep):
+def grid_posterior(data, w, persistence, lag, keep, basin):
     """Means and sds of (persistence, rho_lag) on a grid, with flat priors on β and σ integrated out."""
     y, x = arrays(data)
     count, n = len(y) - 1, len(w)
@@ -57,6 +57,11 @@ def grid_posterior(data, w, persistence, lag, keep):
     density += (count - 1) * np.log(np.abs(lagged)).sum(axis=-1) - (p - 0.5) ** 2 / (2 * 2.5**2)
     traces = sum((count - j) / (count * j) * (phi**j).sum(axis=-1).real for j in range(1, count))
     weights = scipy.special.softmax(density + keep(traces, np.abs(phi).max(axis=-1)))
+    # Near rho_lag = −1 one eigenvalue of Φ explodes, which makes a separate mode outside the basin.
+    marginal = weights.sum(axis=1)
+    rising = np.flatnonzero((np.diff(marginal) < 0) & (lag[1:] < -0.4))
+    weights[: rising.max(initial=0) * basin] = 0
+    weights /= weights.sum()
     means = np.array([(weights * v).sum() for v in (p, rho)])
     return means, np.sqrt([(weights * (v - m) ** 2).sum() for v, m in zip((p, rho), means, strict=True)])
 
@@ -82,7 +87,9 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
             else model._ceiling - np.abs(traces - model._ceiling)
         )
 
-    means, sds = grid_posterior(data, w, np.linspace(-1, 2.5, 500), np.linspace(-0.9, 0.95, 120), keep)
+    means, sds = grid_posterior(
+        data, w, np.linspace(-1, 2.5, 500), np.linspace(-0.9, 0.95, 120), keep, not without_root
+    )
     summary = fit.summary().loc[["persistence", "rho_lag"]]
     assert (np.abs(summary["mean"] - means) < 4 * sds / np.sqrt(summary["ess_bulk"])).all()
     np.testing.assert_allclose(summary["sd"], sds, rtol=0.12)

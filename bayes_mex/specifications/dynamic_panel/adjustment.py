@@ -78,18 +78,8 @@ class GeneralAdjustment(Adjustment):
         self.matrices = [transition.filters[at].matrix for at in (LAG, SPACE_TIME)]
         self.probes = None if transition.small else Probes(self.matrices, colours=32)
         self._known: tuple[Array, Array] | None = None
-        self._cache()
-
-    def _cache(self) -> None:
-        self._dense = functools.lru_cache(maxsize=40)(self.transition.dense)
+        self._dense = functools.lru_cache(maxsize=40)(transition.dense)
         self._parts = functools.lru_cache(maxsize=2)(self._dense_parts)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: item for name, item in self.__dict__.items() if name not in ("_dense", "_parts")}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        self.__dict__.update(state)
-        self._cache()
 
     def _dense_parts(self, lag: float, space_time: float) -> tuple[Array, Array]:
         """S⁻¹ and S⁻¹ D."""

@@ -15,6 +15,7 @@ from bayes_mex.distributions.priors import Parameter, coefficient_defaults, scal
 from bayes_mex.errors import check_choice
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.model import Model
+from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.filters import FILTERS
@@ -136,6 +137,11 @@ class FixedEffectsPanel(Model):
     @property
     def _conditioning(self) -> str:
         return "the other observations, with flat unit effects" + " and the initial period" * self._initial
+
+    @property
+    def _spillover_channel(self) -> Channel | None:
+        lag = self._transition.lag
+        return Channel(lag, self._layout.own_terms) if lag and self._layout.own_terms else None
 
     def _simulator(self, draws: Draws) -> Simulator:
         return Simulator(

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from bayes_mex.studies.designs.dynamic import ShortPanel, Yang
+from tests.support import study_summary
+
+pytestmark = pytest.mark.study
+NAMES = ["x", "variance", "tau", "alpha_lag", "alpha_space_time", "alpha_error"]
+# Table 4.1 of Yang (2022) at n = 49 and T = 3: the means of the CQMLE and the M-estimate in 1,000 samples.
+TABLE = {
+    (0.5, "normal"): ([0.9606, 0.8833, 0.4102, 1.0856, 1.1123, 1.1516], [1.0016, 0.9446, 0.5024, 1.1060, 1.1053, 1.1726]),
+    (0.5, "gamma"): ([0.9629, 0.8934, 0.4132, 1.0855, 1.1112, 1.1514], [1.0047, 0.9593, 0.5075, 1.1066, 1.1044, 1.1752]),
+    (-0.5, "normal"): ([0.9360, 0.8965, -0.6370, 1.0286, 1.0893, 1.1984], [0.9979, 0.9568, -0.4984, 1.1000, 1.1006, 1.1643]),
+    (-0.5, "gamma"): ([0.9357, 0.8995, -0.6364, 1.0241, 1.0856, 1.2181], [0.9969, 0.9607, -0.4982, 1.0944, 1.0957, 1.1889]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("tau", "errors"), TABLE)
+def test_table_4_1_and_the_opmd_errors(tau, errors):
+    summary = study_summary(Yang(tau=tau, errors=errors), 500)
+    for method, means in zip(("cqml", "m"), TABLE[tau, errors], strict=True):
+        found = summary.loc[method].loc[NAMES]
+        gaps = found["bias"] + [1, 1, tau, 1.1, 1.1, 1.1] - means
+        assert (gaps.abs() < 3.5 * found["sd"] * np.sqrt(1 / 500 + 1 / 1000)).all(), gaps
+    np.testing.assert_allclose(summary.loc["m", "se"], summary.loc["m", "sd"], rtol=0.15)
+
+
+def test_the_posterior_has_no_short_panel_bias():
+    found = study_summary(ShortPanel(), 200).xs("persistence", level="parameter")
+    assert found.loc["cqml", "bias"] == pytest.approx(-0.3, abs=0.02)
+    assert (found.loc[["posterior", "robust posterior"], "bias"].abs() < 0.02).all()
+    assert 0.92 <= found.loc["robust posterior", "coverage"] <= 0.97
