@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_mex.cli.specification import Specification, add_arguments
 from bayes_mex.data import describe
 from bayes_mex.data.columns import adopt_column
+from bayes_mex.data.design import Design
 from bayes_mex.data.formula import Formula
 from bayes_mex.data.matching import require_column, row_ids
 from bayes_mex.data.weights import Weights
@@ -37,7 +38,7 @@ def _run(arguments: argparse.Namespace) -> int:
         raise BayesMexError(
             problems[0] if len(problems) == 1 else f"{len(problems)} problems. First: {problems[0]}"
         )
-    print("No problems: the specification can be run.")
+    print("No problems found.")
     return 0
 
 
@@ -68,6 +69,10 @@ class Check:
                 self._section(
                     model._title, iter([*model._describe().items(), ("Terms", ", ".join(model.terms))])
                 )
+        elif "data" in self._tables:
+            with self._step():
+                table = self._tables["data"]
+                Design(self._keys["formula"], table, table.index, missing=self._keys.get("missing", "error"))
         return self._problems
 
     @contextmanager
@@ -143,7 +148,7 @@ class Check:
     def _weights(self, name: str, entry: Any) -> Weights:
         if isinstance(entry, dict) and {"friends", "edges"} & set(entry):
             # Stray nominations are for the model to refuse: here the rest is described.
-            given = {key: self._keys[key] for key in ("id", "group") if key in self._keys}
+            given: dict[str, Any] = {key: self._keys[key] for key in ("id", "group") if key in self._keys}
             given |= {
                 "data": self._specification.table(self._keys["data"], "data"),
                 "stray": "drop",

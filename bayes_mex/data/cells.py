@@ -80,6 +80,12 @@ def without(cells: Cells, markers: Collection[str]) -> Cells:
     return pc.if_else(found, pa.scalar(None, cells.type), cells) if some(found) else cells
 
 
+def without_codes(numbers: pd.Series, markers: Collection[Any]) -> pd.Series:
+    """Numbers with NaN for those among the markers, so that -999 also stands for -999.0."""
+    codes = pd.to_numeric(pd.Series([str(marker).replace(",", ".") for marker in markers]), errors="coerce")
+    return numbers.mask(numbers.isin(codes.dropna()))
+
+
 @dataclass
 class Column:
     """Trimmed cells, and the user's own markers of missing values."""

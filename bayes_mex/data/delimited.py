@@ -73,7 +73,9 @@ def _find_separator(raw: bytes, named_csv: bool) -> str:
 
     def agreement(separator: str, text: bytes) -> float:
         rows = [row for _, row in _sample(text, separator) if any(row)]
-        counts = Counter(sum(map(bool, row)) if separator == " " else len(row) for row in rows)
+        counts = Counter(
+            sum(map(bool, row)) - (row[0] == "#") if separator == " " else len(row) for row in rows
+        )
         return max((count for width, count in counts.items() if width > 1), default=0) / max(len(rows), 1)
 
     head = raw[:2_000_000].decode(errors="ignore").encode()
@@ -118,6 +120,8 @@ def _read_carefully(file: Path, raw: bytes, separator: str, start: int) -> Grid:
         raise BayesMexError(f"{file} has no table from line {start:,}.")
     lines, rows = [line for line, _ in records], [row for _, row in records]
     names = rows[0]
+    if separator == " " and names[0] == "#" and names[1:]:
+        del names[0]
     while len(names) > 1 and not names[-1].strip() and any(len(row) < len(names) for row in rows):
         names.pop()
     if separator != "," and rows[1:] and all(len(row) == len(names) + 1 and row[-1] for row in rows[1:]):

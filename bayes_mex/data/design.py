@@ -38,13 +38,13 @@ class Design:
         reserved: Collection[str] = (),
     ) -> None:
         check_choice("missing", missing, ("error", "drop"))
-        structure = [name for name in structure if adopt_column(data, name)]
+        needed = [str(name) for name in structure if adopt_column(data, name)]
         self.formula = Formula(formula, data.columns)
-        self.source = pd.DataFrame(data[list(dict.fromkeys([*self.formula.columns, *structure]))]).copy()
+        self.source = pd.DataFrame(data[list(dict.fromkeys([*self.formula.columns, *needed]))]).copy()
         for name in self.formula.columns:
-            if name not in structure and self.source[name].dtype.kind == "O":
+            if name not in needed and self.source[name].dtype.kind == "O":
                 self.source[name] = tidy(self.source[name])
-        for name in structure:
+        for name in needed:
             column = self.source[name]
             if column.dtype.kind == "O" and not column.iloc[:100_000].is_unique:  # groups, not ids
                 check_lookalikes(column.unique(), name)
@@ -136,8 +136,11 @@ def check_rank(matrix: Array, names: Sequence[str], spare: int = 2) -> None:
     n, k = matrix.shape
     if n < k + spare:
         raise BayesMexError(f"{n:,} observations are too few for {k:,} terms. Use fewer terms or more data.")
-    gram = matrix.T @ matrix
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = matrix.T @ matrix
     size = np.sqrt(np.diag(gram))
+    if (huge := ~np.isfinite(size)).any():
+        raise BayesMexError(f"{examples(np.array(names)[huge])} is too large to compute with. Rescale it.")
     if k == 0 or ((size > 0).all() and np.linalg.eigvalsh(gram / np.outer(size, size))[0] > 1e-9):
         return
     if (size == 0).any():

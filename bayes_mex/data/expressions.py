@@ -229,7 +229,8 @@ class Evaluation:
         given = self._arguments(
             node, "x", *(("levels", "ref") if "factor" in str(self._called(node)) else ("ref", "levels"))
         )
-        (codes, levels), first = self._factor(given["x"]), []
+        codes, levels = self._factor(given["x"])
+        first: list[int] = []
         if node in self.memory:  # the order is fixed, and new data need not have every level
             return Factor(codes, levels)
         self.memory[node] = None

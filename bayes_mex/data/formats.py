@@ -34,14 +34,14 @@ def read_excel(file: Path, options: Options) -> Grid:
             if options.sheet is not None:
                 sheet = _choose(sheets, options.sheet, "sheet", file)
             else:
-                shapes = {name: book.parse(name, header=None, nrows=50).shape for name in sheets}
+                shapes = {name: pd.read_excel(book, name, header=None, nrows=50).shape for name in sheets}
                 filled = [name for name in sheets if min(shapes[name]) > 1] or sheets  # not a cover sheet
                 sheet = filled[0]
                 if len(filled) > 1:
                     warn(
                         f"{file} has the sheets {examples(filled)}. The first was read; sheet= picks another."
                     )
-            cells = book.parse(sheet, header=None, dtype=object, na_filter=False).to_numpy()
+            cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
     rows = [[_as_text(cell) for cell in row] for row in cells]
     first = next((at for at in range((options.header or 1) - 1, len(rows)) if any(rows[at])), None)
     if first is None:
@@ -77,7 +77,7 @@ def read_stata(file: Path, options: Options) -> pd.DataFrame:
         labelled = {name: sets[key] for name, key in zip(table, reader._lbllist, strict=True) if key in sets}
     for name, labels in labelled.items() if options.labels else ():
         column = table[name]
-        codes = np.sort(column.dropna().unique()) if column.dtype.kind in "iuf" else []
+        codes: Any = np.sort(column.dropna().unique()) if column.dtype.kind in "iuf" else []
         named = {code: labels[code].strip() for code in codes if code in labels}
         if named and len(named) == len(codes):
             times = Counter(named.values())
@@ -109,8 +109,8 @@ def read_geographic(file: Path, options: Options) -> pd.DataFrame:
     geopandas = optional("geopandas", "geo", "Reading geographic files")
     # A shapefile has companions, so it is opened where it lies.
     source: Any = read_bytes(file) if file.suffix.lower() == ".gz" else file.absolute()
-    beside = {other.suffix.lower() for other in file.parent.iterdir() if other.stem == file.stem}
-    if kind_of(file) == ".shp" and (absent := sorted({".dbf", ".shx"} - beside)):
+    parts = (".dbf", ".shx") if kind_of(file) == ".shp" else ()
+    if absent := [p for p in parts if not any(file.with_suffix(s).exists() for s in (p, p.upper()))]:
         raise BayesMexError(
             f"{file} lacks its {' and '.join(absent)}. Keep a shapefile's parts in one folder."
         )

@@ -13,7 +13,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_mex.data.cells import MISSING_NUMBERS, Cells, Column, is_number, to_numpy, without
+from bayes_mex.data.cells import (
+    MISSING_NUMBERS,
+    Cells,
+    Column,
+    is_number,
+    some,
+    to_numpy,
+    without,
+    without_codes,
+)
 from bayes_mex.data.columns import find_column, fold
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 
@@ -65,6 +74,13 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str] = ()) -
 
     start = next(filter(is_data, filled), None)
     above = [at for at in filled if is_wide(at) and (start is None or at < start)]
+    if (
+        not above
+        and start
+        and sum(map(bool, rows[start - 1])) >= width
+        and not any(map(is_number, rows[start - 1]))
+    ):
+        return start - 1  # it looked like a remark, but nothing else names the columns
     if not above:
         return filled[0] if start is None else start
     names = {at: min(len({*rows[at]} - {""}), width - (not rows[at][0])) + (not rows[at][0]) for at in above}
@@ -73,6 +89,15 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str] = ()) -
         gap = max((at for at in range(best[-1]) if not any(rows[at])), default=-1)
         best = [at for at in best if at > gap]
     return best[0]
+
+
+def _trimmed(cells: Cells) -> Cells:
+    if some(pc.invert(pc.string_is_ascii(cells))):
+        cells = pc.replace_substring(cells, "\u00a0", " ")
+    cells = pc.utf8_trim(cells, " \t\n\u200b\u3000")
+    if some(pc.starts_with(cells[:50], '="')):  # how exports protect leading zeros from Excel
+        cells = pc.replace_substring_regex(cells, '^="(.*)"$', r"\1")
+    return cells
 
 
 @dataclass(frozen=True)
@@ -111,7 +136,9 @@ class Grid:
     def trimmed(self) -> Grid:
         """Without spaces around cells, empty rows, empty columns that have no name, and closing remarks."""
         names = [" ".join(name.split()) for name in self.names]
-        columns = [pc.utf8_trim(cells, " \t\n\u00a0\u200b\u3000") for cells in self.columns]
+        if names and names[0].startswith("# "):  # as numpy writes a header
+            names[0] = names[0][2:]
+        columns = [_trimmed(cells) for cells in self.columns]
         used = [j for j, cells in enumerate(columns) if names[j] or pc.max(pc.binary_length(cells)).as_py()]
         grid = replace(self, names=[names[j] for j in used], columns=[columns[j] for j in used])
         filled = np.zeros(len(grid), dtype=bool)
@@ -146,7 +173,7 @@ class Grid:
         warn(f"Line {self.line(start):,} of {self.file} ({shown}) is {kind}, and was left out{rest}.")
         return self._keeping(np.r_[0:start, stop : len(self)])
 
-    def without_second_header(self) -> Grid:
+    def without_second_header(self, options: Options) -> Grid:
         """Without a row of units or descriptions below the names."""
         if len(self) < 3:
             return self
@@ -157,7 +184,7 @@ class Grid:
         words = [
             cell
             for cell, later in zip(first, below, strict=True)
-            if cell not in MISSING_NUMBERS and 2 * sum(map(is_number, later)) > len(later)
+            if cell not in (*MISSING_NUMBERS, *options.na) and 2 * sum(map(is_number, later)) > len(later)
         ]
         return self._leaving_out(0, 1, "a second header") if len(words) >= 2 else self
 
@@ -187,6 +214,8 @@ class Grid:
                 if options.strict:
                     self.refuse_strays(name, column)
                 values[at] = column.labels()
+            if options.na and name not in texts and column.readings:
+                values[at] = without_codes(pd.Series(values[at]), options.na)
         return pd.DataFrame(values).set_axis(names, axis=1)
 
     def refuse_strays(self, name: str, column: Column) -> None:

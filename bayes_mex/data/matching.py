@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.data.columns import adopt_column
-from bayes_mex.data.ids import as_ids, has_repeats, positions
+from bayes_mex.data.ids import as_ids, as_index, has_repeats, positions
 from bayes_mex.data.weights import Weights
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
@@ -21,6 +21,8 @@ def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
     """
     if not adopt_column(data, name):
         raise BayesMexError(f"{role}={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+    if data[name].dtype == "float64" and (whole := as_index(data[name])).dtype == "int64":
+        data[name] = whole.to_numpy()  # so that results say 1970, and not 1970.0
 
 
 def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.Index:
@@ -33,7 +35,7 @@ def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.In
     labelled = [w for w in weights if w._ids is not None]
     if not labelled:
         return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
-    known, index = labelled[0]._labels, as_ids(data.index, "the table's index, which serves without id=")
+    known, index = labelled[0]._labels, as_index(data.index)
 
     def places(values: Any) -> Array | None:
         """Where the values stand among the weights' ids, if they hold every one of those once."""
@@ -48,14 +50,14 @@ def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.In
     # Row numbers, shuffled or not, can equal the ids by accident, so they serve only if no column says otherwise.
     numbered, own = index.name is None and index.dtype.kind == "i", places(index)
     if own is not None and not numbered:
-        return index
+        return as_ids(index, "the index")
     columns = [
         name
         for name, column in data.items()
         if (at := places(column.array)) is not None and (own is None or (at != own).any())
     ]
     if not columns and (own is not None or (not numbered and (positions(index, known) >= 0).any())):
-        return index  # where it lacks some ids, `align` names them
+        return as_ids(index, "the index")  # where it lacks some ids, `align` names them
     remedy = f"Pass id={columns[0]!r}" if columns else "Pass id=, the name of the column that holds them"
     raise BayesMexError(
         f"The weights have ids ({examples(known, 3)}), and rows are matched by id, not position. {remedy}."
@@ -88,7 +90,9 @@ def align(weights: Any, ids: pd.Index, kept: Array | None = None, role: str = "w
         linked = np.diff(matrix.indptr)[kept] > 0
         aligned = aligned._subset(kept)
         if len(made := aligned._labels[linked & (np.diff(aligned._matrix.indptr) == 0)]):
-            warn(f"Dropping rows left {len(made):,} more islands in the {role}: {examples(made)}.")
+            warn(
+                f"Dropping rows left {len(made):,} more island{'s' * (len(made) > 1)} in the {role}: {examples(made)}."
+            )
     if aligned._matrix.nnz == 0:
         raise BayesMexError(f"The {role} have no links among these units. Check them, or leave the term out.")
     return aligned

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mex.data import formats
-from bayes_mex.data.cells import is_number
+from bayes_mex.data.cells import is_number, without_codes
 from bayes_mex.data.delimited import read_delimited
 from bayes_mex.data.files import kind_of, locate
 from bayes_mex.data.grid import Grid, Options
@@ -80,7 +80,7 @@ def load_table(file: Path, options: Options) -> pd.DataFrame:
             f"{file} has no header: line {content.line(-1):,} holds only numbers. Add a line that names the "
             "columns, or pass header= if these are the names."
         )
-    return content.without_second_header().table(options)
+    return content.without_second_header(options).table(options)
 
 
 def checked(options: Options) -> Options:
@@ -94,8 +94,11 @@ def checked(options: Options) -> Options:
         isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\n\r\0'
     ):
         raise BayesMexError(f"separator must be one character, such as ';', not {mark!r}.")
-    text, na = (list(x) if pd.api.types.is_list_like(x) else [x] for x in (options.text, options.na))
-    return replace(options, text=text, na=na)
+    lists: dict[str, Any] = {"text": options.text, "na": options.na}
+    lists = {
+        name: list(given) if pd.api.types.is_list_like(given) else [given] for name, given in lists.items()
+    }
+    return replace(options, **lists)
 
 
 def read_content(file: Path, options: Options) -> Grid | pd.DataFrame:
@@ -124,7 +127,7 @@ def read_content(file: Path, options: Options) -> Grid | pd.DataFrame:
             column = column.map(trimmed)
             table.isetitem(at, column.mask(column.isin(["", *map(str, options.na)])))
         elif options.na and column.dtype.kind in "iuf":
-            table.isetitem(at, column.mask(column.isin(pd.to_numeric(options.na, errors="coerce"))))
+            table.isetitem(at, without_codes(column, options.na))
     return table
 
 

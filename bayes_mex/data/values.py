@@ -58,8 +58,14 @@ def tidy(column: pd.Series) -> pd.Series:
 
 def is_numeric(column: pd.Series, name: str, rows: pd.Index) -> bool:
     """Whether a column that stands alone in a formula is a number or a factor. A doubtful one is refused."""
-    if column.dtype.kind in "biufc" or isinstance(column.dtype, pd.CategoricalDtype):
-        return column.dtype.kind != "O"
+    if column.dtype.kind in "biufc":
+        return True
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        # pandas reads a Stata variable such as age, with 99 labelled "refused", as a categorical.
+        words = np.isnan(_parsed(_distinct(column)[1]))
+        if (~words).sum() > max(10, 4 * words.sum()):
+            as_numbers(column.astype(object), name, rows, f" If it holds labels, write factor({name}).")
+        return False
     if column.dtype.kind in "Mm":
         raise BayesMexError(
             f"Column {name!r} holds dates or times. Make it a number, or write factor({name})."

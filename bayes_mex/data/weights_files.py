@@ -209,8 +209,8 @@ def read_matlab(file: Path, variable: str | None) -> Source:
             entry for entry in scipy.io.whosmat(io.BytesIO(raw)) if entry[2] not in ("char", "cell", "struct")
         ]
         name = _choose_variable(file, {name: shape for name, shape, _ in listed}, variable)
-        for _, shape, kind in listed:
-            if _ == name and kind not in ("sparse", "logical"):
+        for other, shape, kind in listed:
+            if other == name and kind not in ("sparse", "logical"):
                 _check_dense(file, shape[0])
         matrix = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name])[name]
         if scipy.sparse.issparse(matrix):
@@ -222,7 +222,7 @@ def _read_matlab_hdf5(file: Path, raw: bytes, variable: str | None) -> Source:
     import h5py
 
     with h5py.File(io.BytesIO(raw)) as content:
-        shapes = {}
+        shapes: dict[str, tuple[int, ...]] = {}
         for name, node in content.items():
             if "MATLAB_sparse" in node.attrs:
                 shapes[name] = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)

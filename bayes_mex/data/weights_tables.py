@@ -43,7 +43,7 @@ def read_weights_table(file: Path, options: Options, columns: Sequence[str] | No
     if not isinstance(content, Grid):
         return from_table(content, columns, file)
     if chosen := _edge_columns(content.names, len(content), columns, file):
-        return _edges_of_grid(content.without_second_header(), chosen, options)
+        return _edges_of_grid(content.without_second_header(options), chosen, options)
     names = content.names
     if len(names) in (2, 3) and len(content) > 3 and _is_link(content):
         grid = content.with_header_as_row()

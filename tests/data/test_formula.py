@@ -123,6 +123,7 @@ def test_a_contextual_term_that_repeats_its_own_is_dropped():
         (pd.Series(["5%", "$10", "15%"] * 20), "row 0 has '5%'"),
         ([f"{value:.2f} km" for value in x], "different values in 60 rows"),
         ([str(value) for value in range(60)], r"whole numbers as text.*I\(v\)"),
+        (pd.Categorical([*range(18, 38)] * 2 + ["refused"] * 20), "row 40 has 'refused'"),
         (pd.date_range("2020", periods=60), "dates"),
         ([[1]] * 60, "one value in each cell"),
         (["same"] * 60, "only one level"),

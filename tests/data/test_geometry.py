@@ -38,9 +38,10 @@ def test_contiguity_matches_libpysal(rule):
 def test_borders_without_a_shared_vertex_and_gaps():
     boxes = [(0, 0, 3, 1), (1, 1, 2, 2), (3, 1, 4, 2), (0, -1.01, 3, -0.01)]
     shapes = [shapely.box(*box) for box in boxes]
-    links = lambda *rule, **gap: np.argwhere(
-        np.triu(dense(bm.Weights.from_geometry(shapes, *rule, **gap)))
-    ).tolist()
+
+    def links(*rule, **gap):
+        return np.argwhere(np.triu(dense(bm.Weights.from_geometry(shapes, *rule, **gap)))).tolist()
+
     assert links() == [[0, 1], [0, 2]]
     assert links("rook") == [[0, 1]]
     assert links("queen", tolerance=0.02) == [[0, 1], [0, 2], [0, 3]]

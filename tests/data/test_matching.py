@@ -81,6 +81,8 @@ def test_an_index_serves_when_it_holds_the_ids(columbus, contiguity, clean):
 def test_weights_with_ids_are_never_matched_by_position(columbus, contiguity):
     with pytest.raises(bm.BayesMexError, match="not position. Pass id='id'"):
         bm.MESS(FORMULA, columbus, lag=contiguity)
+    with pytest.raises(bm.BayesMexError, match="Pass id='id'"):
+        bm.MESS(FORMULA, columbus.set_index("cp"), lag=contiguity)
     # The row numbers equal the ids, but a column says otherwise.
     numbered = columbus.assign(id=np.arange(49)[::-1])
     for data in (numbered, numbered.sample(frac=1, random_state=1)):
@@ -113,7 +115,7 @@ def test_dropped_rows_leave_the_weights_too(columbus, kind):
         )
     assert [str(notice.message) for notice in notices] == [
         "2 of 49 rows have missing values in inc (rows 2, 3) and were dropped.",
-        "Dropping rows left 1 more islands in the lag weights: 1.",
+        "Dropping rows left 1 more island in the lag weights: 1.",
     ]
     part = full[keep][:, keep]
     divisor = {"none": 1, "spectral": np.linalg.eigvalsh(part)[-1]}.get(
@@ -150,6 +152,7 @@ BAD = {
     "crime is infinite": lambda d: d.assign(crime=d.crime.where(d.id != 3, -np.inf)),
     "collinear: hoval is a combination of Intercept, inc": lambda d: d.assign(hoval=3 - 1e6 * d.inc),
     "collinear: inc is a combination of Intercept": lambda d: d.assign(inc=2.5),
+    "inc is too large": lambda d: d.assign(inc=d.inc * 1e200),
     "inc is zero in every row": lambda d: d.assign(inc=0),
     "outcome crime is constant": lambda d: d.assign(crime=7),
     "several columns named 'inc'": lambda d: d.rename(columns={"open": "inc"}),

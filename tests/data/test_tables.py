@@ -1,6 +1,7 @@
 """An ordinary file gives the table of a clean one, and a doubtful one names its cause."""
 
 import gzip
+import shutil
 import sys
 
 import geopandas
@@ -50,6 +51,10 @@ SAME = {
     "export details": "Exported:,2020-01-01\nRows,4\n\n" + TEXT,
     "group names": "Place,,Sale,\n" + TEXT,
     "comment": "# id, town, price, size\n" + TEXT,
+    "numpy's header": "# " + TEXT,
+    "numpy's header with blanks": "# " + TEXT.replace("São Paulo", '"São Paulo"').replace(",", " "),
+    "no-break space": TEXT.replace("São ", "São\u00a0"),
+    "protected cells": TEXT.replace("Bern", '="Bern"'),
     "empty rows": TEXT.replace("\n3,", "\n\n,,,\n   \n3,") + ",,,\n\n",
     "spaces": TEXT.replace(",", " , "),
     "spaces and quotes": TEXT.replace(",Bern", ', "Bern"'),
@@ -112,6 +117,11 @@ def test_missing_values(write, marker):
     table = bm.read_table(write(TEXT.replace("987", marker).replace("Oslo", marker)))
     np.testing.assert_array_equal(table["price"], [1234.5, -0.25, np.nan, 3])
     assert table["town"].isna().tolist() == [False, False, False, True]
+
+
+def test_a_missing_code_matches_in_any_notation(write):
+    table = bm.read_table(write("a;b;c\nunk;unk;x\n-999,0;-999;y\n1,5;2;z\n3;4;z\n5;6;z\n"), na=[-999, "unk"])
+    assert table.isna().sum().tolist() == [2, 2, 0] and len(table) == 5
 
 
 def test_a_stray_word_is_shown_with_its_line(write):
@@ -272,6 +282,10 @@ def test_geographic_files(tmp_path, name):
             bm.read_table(tmp_path / name)
         assert len(bm.read_table(tmp_path / name, layer="two")) == 2
     if name == "a.shp":
+        assert len(bm.read_table(shutil.make_archive(tmp_path / ".." / tmp_path.name, "zip", tmp_path))) == 4
+        (tmp_path / "a.dbf").write_bytes((tmp_path / "a.dbf").read_bytes()[:-200])
+        with pytest.raises(bm.BayesMexError, match="cut short"):
+            bm.read_table(tmp_path / name)
         (tmp_path / "a.dbf").unlink()
         with pytest.raises(bm.BayesMexError, match="lacks its .dbf"):
             bm.read_table(tmp_path / name)
@@ -286,7 +300,7 @@ def test_an_absent_extra_says_what_to_install(write, monkeypatch, module, name, 
         bm.read_table(write("x", name))
 
 
-@pytest.mark.parametrize("name", ["a.xlsx", "a.dta", "a.parquet", "a.geojson"])
+@pytest.mark.parametrize("name", ["a.xlsx", "a.dta", "a.parquet", "a.geojson", "a.gpkg"])
 def test_a_truncated_binary_file(tmp_path, name):
     path = tmp_path / name
     shapes = geopandas.GeoDataFrame(
