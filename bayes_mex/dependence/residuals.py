@@ -112,8 +112,12 @@ def _layout(model: Model, weights: Any) -> tuple[Array, dict[str, Network]]:
     design, labels = model._design, model._observed.index
     unit, time = (model._arguments.get(key) for key in ("unit", "time"))
     if unit is not None and time is not None:
-        panel = Panel(design.data.iloc[design.labels.get_indexer(labels)], unit, time)
-        rows, periods, units = panel.grid().T, panel.periods, Panel(design.source, unit, time).units
+        panel = Panel(design.data.iloc[design.labels.get_indexer(labels)], unit, time, ordered=False)
+        rows, periods, units = (
+            panel.grid().T,
+            panel.periods,
+            Panel(design.source, unit, time, ordered=False).units,
+        )
         kept = units.isin(panel.units)
     else:
         rows, periods = np.arange(len(labels))[None, :], None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_mex.data.design import INTERCEPT, Design, check_rank
 from bayes_mex.data.matching import row_ids
-from bayes_mex.data.panel import Panel
+from bayes_mex.data.panel import Panel, order_periods
 from bayes_mex.data.weights import Weights
 from bayes_mex.dependence.moments import span
 from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
@@ -38,9 +38,11 @@ class Sample:
     ) -> None:
         if time is not None and unit is None:
             raise BayesMexError("time needs unit too: name the column of the units' ids.")
-        panel = Panel(table, unit, time) if time is not None and unit is not None else None
+        panel = Panel(table, unit, time, ordered=False) if time is not None and unit is not None else None
         self.periods = panel.periods if panel else None
         candidates = read_candidates(weights, self.periods)
+        if time is not None and any(isinstance(candidate, dict) for candidate in candidates.values()):
+            order_periods(table[time])  # only a changing network makes the periods' order matter
         self.units = (
             panel.units
             if panel
@@ -50,7 +52,7 @@ class Sample:
         whole = f"{formula} + {' + '.join(instruments)}" if instruments else formula
         both = Design(whole, table, labels, missing=missing)
         rows = panel.grid().T if panel else np.arange(len(table))[None, :]
-        self.kept: Array = ((rows >= 0) & both.kept[rows]).all(axis=0)
+        self.kept: Array = np.asarray(((rows >= 0) & both.kept[rows]).all(axis=0))
         self.notes = list(both.notes)
         if panel:
             self._check_panel(panel, missing)

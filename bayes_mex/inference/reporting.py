@@ -161,7 +161,7 @@ def _priors(fit: Posterior) -> list[str]:
 def _checks(fit: Posterior) -> list[str]:
     loo = fit._quick_loo()
     high, sampled = int((loo.pareto_k > loo.good_k).sum()), getattr(loo, "subsample_size", None)
-    text = f"Leave-one-out ELPD is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
+    text = f"The ELPD by LOO is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
     text += f", estimated from a subsample of {sampled:,} observations. " if sampled else ". "
     text += (
         f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
