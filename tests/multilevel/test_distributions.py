@@ -114,6 +114,7 @@ def test_dimensions_are_matched_by_id():
     np.testing.assert_allclose(pm.logp(u, np.tile(MU[order], (2, 1))).eval(mode=QUICK), [expected] * 2)
 
 
+@pytest.mark.study  # each sampler compiles for half a minute
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_samplers_find_the_posterior_of_a_grid(sampler):
     y, other = 1.5 + MU, MU[::-1] + 0.3

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -9,7 +12,7 @@ import bayes_mex as bm
 from bayes_mex.cli.main import main
 from bayes_mex.inference.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
-from bayes_mex.specifications.multilevel import effects
+from bayes_mex.specifications.multilevel import collapsed, effects
 from tests.multilevel.dense import Case
 from tests.support import ROOT, conditional_log_densities
 
@@ -49,7 +52,7 @@ def log_prior(model, values):
     ("processes", "priors"),
     [
         (("sar", "mess"), {"z": "Normal(1, 0.1)"}),
-        (("mess", "sar"), {"x": "StudentT(4, 0, 1)"}),
+        (("mess", "sar"), {"z": "StudentT(4, 0, 1)"}),
         ((None, None), {}),
     ],
 )
@@ -58,8 +61,6 @@ def test_the_pymc_model_is_the_dense_posterior(processes, priors):
     model = case.model(priors=priors)
     pymc_model, scalars = model.to_pymc(), [name for name in model.priors if name not in model.terms]
     with pymc_model:  # a term in beta, as a user's extension has, needs the gradient through the coefficients
-        import pymc as pm
-
         pm.Potential("extension", pymc_model["beta"] @ np.array([1.0, 2.0, 3.0]))
     at, size = graph_function(pymc_model, ["beta", *scalars])
     gaps, steps = [], np.full(size, 1e-5)
@@ -79,9 +80,9 @@ def test_the_pymc_model_is_the_dense_posterior(processes, priors):
 def test_posterior_matches_brute_force_integration(fit):
     y, model = CASE.data["y"].to_numpy(), fit.model
     widths = np.array([model._parameters[term].prior.values[1] for term in model.terms])
-    rows, sigmas = [], np.linspace(0.7, 1.45, 16)
+    rows, sigmas = [], np.linspace(0.6, 1.3, 18)
     for rho in np.cos(np.pi * (np.arange(30) + 0.5) / 30):
-        for scale in np.linspace(0.03, 1.6, 24):
+        for scale in np.linspace(0.05, 2.8, 28):
             level = CASE.loadings({"rho_city": rho, "sigma_city": scale, "sigma": 1.0})[1]
             vectors, sizes, _ = np.linalg.svd(np.column_stack([level, CASE.x * widths]), full_matrices=False)
             along, variances = vectors.T @ y, sizes**2 + sigmas[:, None] ** 2
@@ -108,10 +109,6 @@ def test_posterior_matches_brute_force_integration(fit):
 
 
 def test_a_table_that_is_too_narrow_is_rebuilt(fit, monkeypatch):
-    from dataclasses import replace
-
-    from bayes_mex.specifications.multilevel import collapsed
-
     def narrow(*arguments):
         box = first(*arguments)
         return replace(box, low=np.array([-0.5, 0.0]), high=np.array([-0.3, 0.3]))
@@ -208,6 +205,7 @@ def test_saved_fits_come_back_and_compare(fit, tmp_path):
     assert len(fit._report_extras()["Highest and lowest effects of city"]) == 20
 
 
+@pytest.mark.study  # two more graphs to compile
 def test_robust_and_fixed_fits_use_their_estimates():
     model = Case((None,)).model(priors={"x": "Normal(0, 100)"})
     robust = model.fit(600, 1, seed=1, robust=True, progress=False)
