@@ -97,8 +97,8 @@ class Paper:
         forms = self._deflated(self.t - diag(self.t)), self._deflated(self.m)
         return np.array([-self.full @ a @ self.full for a in forms])
 
-    def transformed_cov(self, groupwise=False):
-        """Theorem 3.4, (3.26) and Remark 1."""
+    def transformed_cov(self, groupwise=False, printed=False):
+        """Theorem 3.4, (3.26) and Remark 1. Unless `printed`, with the term that (3.24) drops as negligible."""
         k, j, m, v, y = self.k, self.q, self.m, self.full, self.ydot
         wd, md = self._deflated(self.t - diag(self.t)), self._deflated(m)
         dot = m @ self.t - self.t @ m
@@ -109,7 +109,9 @@ class Paper:
         h[k + 1] = np.r_[-v @ sym(md) @ self.rz, y @ sym(md) @ v, v @ sym(md) @ m @ v]
         s = np.diag(self.c @ (self.c.T @ self.v**2 / (self.c.sum(axis=0) - 1)) if groupwise else self.v**2)
         quadratic = [[trace(s @ a, s @ sym(b)) for b in (wd, md)] for a in (wd, md)]
-        return sandwich(h, block_diag(self.qz.T @ s @ self.qz, quadratic))
+        effects = (v - self.v) * (not printed)
+        linear = np.column_stack([self.qz, -sym(wd) @ effects, -sym(md) @ effects])
+        return sandwich(h, linear.T @ s @ linear + block_diag(np.zeros((k, k)), quadratic))
 
     def direct_scores(self):
         """(4.10)."""

@@ -108,10 +108,10 @@ def test_dependence_on_the_origin_is_stated_only_where_it_exists():
     assert "origin" not in repr(draw().model().estimate())
 
 
-def test_large_group_effects_discredit_the_transformation_robust_errors():
-    with pytest.warns(bm.BayesMexWarning, match="group effects are large.*approach='direct'"):
-        draw(effects=15).model().estimate("transformation", robust=True)
-    assert not draw(effects=0.2).model().estimate("transformation", robust=True).notes
+def test_large_group_effects_widen_the_transformation_robust_errors():
+    small, large = (draw(effects=sd).model().estimate("transformation", robust=True) for sd in (0.2, 8))
+    ratios = [(e.std_errors / e.details["printed_std_errors"])["alpha_lag"] for e in (small, large)]
+    assert ratios[0] == pytest.approx(1, abs=0.02) and ratios[1] > 1.05
 
 
 def test_absorbed_regressors_are_named():

@@ -52,6 +52,8 @@ def test_transformation_robust_estimate_matches_the_dense_formulas(groupwise):
     estimate = sample.model().estimate("transformation", robust=True, groupwise=groupwise)
     paper = sample.paper(True, True).solve("transformed_scores", start_near(estimate))
     assert_matches(estimate, paper, paper.transformed_cov(groupwise))
+    printed = np.sqrt(np.diag(paper.transformed_cov(groupwise, printed=True)))
+    assert_allclose(estimate.details["printed_std_errors"][:-1], printed, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", NETWORKS)

@@ -175,6 +175,12 @@ def test_prior_predictive_and_report_tables(fit):
     )
 
 
+def test_the_report_holds_the_network_tables(fixed, tmp_path):
+    fixed.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Own and contextual effects" in page and "most influential" in page
+
+
 def test_a_saved_fit_comes_back_whole(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bm.load(tmp_path / "fit.nc")

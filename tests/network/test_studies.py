@@ -3,6 +3,7 @@ import pytest
 
 from bayes_mex.studies import run_study
 from bayes_mex.studies.designs.network import DESIGNS, PeerEffects, ring_network
+from tests.support import study_summary
 
 
 def test_lists_that_pass_the_end_keep_only_the_wrapped_ties():
@@ -35,7 +36,7 @@ def test_each_design_recovers_its_truth(name):
     ],
 )
 def test_coverage_is_92_to_97_per_cent_within_monte_carlo_error(design, replications):
-    summary = run_study(design, replications, progress=False).summary()
+    summary = study_summary(design, replications)
     assert (summary["used"] >= 0.99 * replications).all()
     margin = 2 * np.sqrt(0.95 * 0.05 / replications)
     assert summary["coverage"].between(0.92 - margin, 0.97 + margin).all()

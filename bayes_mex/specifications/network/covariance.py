@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -28,7 +29,7 @@ _UNCORRECTED = (
 class Covariance:
     root: Array
     problems: list[str] = field(default_factory=list)
-    details: dict[str, float] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 def _bread(
@@ -167,35 +168,29 @@ def direct_robust(scores: RobustScores, point: Point, spread: Array) -> Covarian
 
 
 def transformed_robust(scores: RobustScores, point: Point, spread: Array, groupwise: bool) -> Covariance:
-    """Theorem 3.4 with (3.26), and with `groupwise` the variances of Remark 1."""
+    """Theorem 3.4, and with `groupwise` the variances of Remark 1.
+
+    The scores also have a term that is linear in the innovations, with the group effects as its weights.
+    Equation (3.26) omits it, which makes intervals too short unless those effects are small. It is
+    included here, and the errors without it are kept as a detail.
+    """
     regression, groups, filtered = scores.regression, scores.sample.groups, point.filtered
-    d, variances = len(point.phi), point.within**2
+    k, d, variances = len(point.coefficients), len(point.phi), point.within**2
     if groupwise:
         variances = (groups.total(variances) / (groups.sizes - 1))[groups.codes]
-    effects, (quadratic, omitted) = scores.levels(point)[1], np.zeros((2, d, d))
+    effects, quadratic = scores.levels(point)[1], np.zeros((k + d, k + d))
+    linear = np.column_stack([filtered.within / point.sigma**2, np.zeros((groups.n, d))])
     for batch in groups.batches():
         own, forms = variances[batch], [form / scores.constant for form in scores.forms(point, batch)]
         symmetric, pairs = [form + transposed(form) for form in forms], own[:, :, None] * own[:, None, :]
-        quadratic += _products([form * pairs for form in forms], symmetric)
-        leaks = [_times(form, effects[batch]) for form in symmetric]
-        omitted += _products([leak * own for leak in leaks], leaks)
-    linear = filtered.within / point.sigma**2
-    bread = _bread(regression, point, scores, spread)
-    printed, complete = (
-        _root(
-            regression,
-            bread,
-            _with_sigma(scipy.linalg.block_diag(linear.T @ (variances[:, None] * linear), part), point),
-        )
-        for part in (quadratic, quadratic + omitted)
-    )
-    problems = []
-    if (ratio := np.max(np.linalg.norm(complete, axis=1) / np.linalg.norm(printed, axis=1))) > 1.2:
-        problems.append(
-            "The group effects are large against the errors, and this estimator's covariance leaves them out: "
-            f"its standard errors should be up to {ratio:.1f} times as large. Use approach='direct'."
-        )
-    return Covariance(printed, problems)
+        quadratic[k:, k:] += _products([form * pairs for form in forms], symmetric)
+        for at, form in enumerate(symmetric):
+            linear[batch, k + at] = -_times(form, effects[batch])
+    bread, meat = _bread(regression, point, scores, spread), linear.T @ (variances[:, None] * linear)
+    printed = scipy.linalg.block_diag(meat[:k, :k], quadratic[k:, k:])
+    errors = np.linalg.norm(_root(regression, bread, _with_sigma(printed, point)), axis=1)
+    root = _root(regression, bread, _with_sigma(meat + quadratic, point))
+    return Covariance(root, details={"printed_std_errors": errors.tolist()})
 
 
 def random_effects(regression: GroupRegression, point: Point, spread: Array) -> Covariance:

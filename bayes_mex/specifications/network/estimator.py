@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Solution:
     loglik: float
     converged: bool
     problems: list[str]
-    details: dict[str, float]
+    details: dict[str, Any]
 
 
 def _starts(regression: GroupRegression) -> list[Array]:

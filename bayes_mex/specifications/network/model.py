@@ -21,6 +21,7 @@ from bayes_mex.inference import spatial
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.estimate import Estimate
 from bayes_mex.inference.model import Model
+from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.numerics.multipliers import multipliers
@@ -333,6 +334,11 @@ class Network(Model):
         u = sample.lag.apply(draws["alpha_lag"], y) if sample.lag else y
         u -= sample.regressors @ draws.matrix(self.terms).T + effects.T[sample.groups.codes]
         return ((sample.error.apply(draws["alpha_error"], u) if sample.error else u) / draws["sigma"]).T
+
+    @property
+    def _spillover_channel(self) -> Channel | None:
+        lag = self._sample.lag
+        return Channel(lag, self._own_terms, self._context, self._contextual_terms) if lag else None
 
     def _alpha(self, draws: Draws) -> Array:
         return draws["alpha_lag"] if self._sample.lag else np.zeros(len(draws))
