@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import json
 import os
 from collections.abc import Callable
@@ -23,6 +24,9 @@ from bayes_mex.numerics.arrays import Array
 FORMAT_VERSION = 1
 _VERSION = "bayes_mex_format_version"
 _GROUP = "bayes_mex"
+# HDF5 does not check all of its own structures, and a damaged one can hang it. So a digest of the whole
+# file follows it, before this tag. HDF5 ignores that trailer, and drops it when a file is edited.
+_TAG = b"bayes_mex sha256"
 
 
 def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
@@ -52,9 +56,10 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         f"/{group}": {name: {"fletcher32": True} for name, v in data.data_vars.items() if v.size and v.ndim}
         for group, data in groups.items()
     }
+    # HDF5 builds the file in memory: a full disk would otherwise fail inside its clean-up.
+    image = bytes(tree.to_netcdf(engine="h5netcdf", encoding=checksums))
     with atomic(path) as temporary:
-        # HDF5 builds the file in memory: a full disk would otherwise fail inside its clean-up.
-        temporary.write_bytes(bytes(tree.to_netcdf(engine="h5netcdf", encoding=checksums)))
+        temporary.write_bytes(image + hashlib.sha256(image).digest() + _TAG)
 
 
 def _plain(dataset: Any) -> Any:
@@ -70,6 +75,7 @@ def read(path: str | os.PathLike[str], model_class: Callable[[str], type[Model]]
     """Open a saved fit, given the class of each kind of model."""
     file = locate(path)
     try:
+        _check_digest(file.read_bytes())
         with xr.open_datatree(file, engine="h5netcdf") as opened:
             version = opened.attrs.get(_VERSION)
             if version is None:
@@ -87,6 +93,12 @@ def read(path: str | os.PathLike[str], model_class: Callable[[str], type[Model]]
         raise BayesMexError(
             f"{file} is damaged, or is not a saved fit ({type(error).__name__}: {error}). Restore a copy, or fit again."
         ) from error
+
+
+def _check_digest(content: bytes) -> None:
+    end = len(content) - len(_TAG)
+    if content.endswith(_TAG) and hashlib.sha256(content[: end - 32]).digest() != content[end - 32 : end]:
+        raise OSError("its checksum does not match")
 
 
 def _rebuild(groups: dict[str, Any], model_class: Callable[[str], type[Model]]) -> Posterior:

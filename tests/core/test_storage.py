@@ -42,6 +42,15 @@ def test_a_saved_fit_answers_as_the_original(columbus, contiguity, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["fit.nc"]
 
 
+def test_any_flipped_bit_is_noticed(columbus_fit, tmp_path):
+    columbus_fit.save(file := tmp_path / "fit.nc")
+    content = file.read_bytes()
+    for at in np.linspace(0, len(content) - 17, 100).astype(int):
+        file.write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
+        with pytest.raises(bm.BayesMexError, match="damaged"):
+            bm.load(file)
+
+
 def test_every_type_of_column_survives():
     dates = pd.date_range("2020-01-01", periods=3)
     table = pd.DataFrame(
