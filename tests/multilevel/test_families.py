@@ -16,7 +16,7 @@ CUTS = {"cut_1": -1.0, "cut_2": 0.2, "cut_3": 1.5}
 
 
 def simulated(family, processes, people, scales=(0.7, 0.8), cities=30, **options):
-    case = Case(processes, cities=cities, prefectures=3, people=people, scales=scales)
+    case = Case(processes, cities=cities, prefectures=4, people=people, scales=scales)
     rng, case.data["exposure"] = np.random.default_rng(1), np.linspace(0.5, 2, people)
     shocks = sum(part @ rng.standard_normal(part.shape[1]) for part in case.loadings(case.truth)[1:])
     eta = case.mean(case.truth) + shocks
