@@ -16,6 +16,7 @@ from bayes_mex.data.files import optional
 from bayes_mex.data.ids import as_ids
 from bayes_mex.data.limits import check_memory
 from bayes_mex.data.tables import as_table
+from bayes_mex.data.values import as_numbers, tidy
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array, Sparse
 
@@ -123,7 +124,7 @@ def locations(
             names = names[::-1]
         if degrees is None and fold(names[0]) in _LONGITUDES and fold(names[1]) in _LATITUDES:
             degrees = True
-        source = table[names].to_numpy(na_value=np.nan)
+        source = np.column_stack([as_numbers(tidy(table[name]), name, labels) for name in names])
     try:
         points = np.array(source, dtype=float)
     except (TypeError, ValueError) as error:

@@ -17,12 +17,18 @@ from bayes_mex.numerics.arrays import Array
 def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
     """Refuse an argument that names neither a column nor a level of the index.
 
-    Afterwards `data[name]` works even if the heading had another case, so pass the copy from `as_table`.
+    Afterwards `data[name]` works even if the heading had another case, and its labels have no stray spaces.
+    So pass the copy from `as_table`.
     """
     if not adopt_column(data, name):
         raise BayesMexError(f"{role}={name!r} is not a column of the data. {suggestion(name, data.columns)}")
-    if data[name].dtype == "float64" and (whole := as_index(data[name])).dtype == "int64":
+    column = data[name]
+    if column.dtype == "float64" and (whole := as_index(column)).dtype == "int64":
         data[name] = whole.to_numpy()  # so that results say 1970, and not 1970.0
+    elif column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "string":
+        trimmed = column.str.strip()
+        if (blank := trimmed.isin([""])).any() or not trimmed.equals(column):
+            data[name] = trimmed.mask(blank)
 
 
 def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.Index:

@@ -138,6 +138,7 @@ def check_lookalikes(labels: Collection[Any], name: str) -> None:
     for label in labels:
         if isinstance(label, str):
             key = clean_label(unicodedata.normalize("NFKC", label)).casefold().rstrip(".")
+            key = re.sub(r"^0*(\d+)(\.0*)?$", r"\1", key)
             if (first := seen.setdefault(key, label)) != label:
                 warn(
                     f"In {name}, {first!r} and {label!r} count as different. If they are one, spell them alike."

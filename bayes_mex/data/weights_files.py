@@ -1,4 +1,4 @@
-"""The file formats that are made for weights: GAL, GWT, KWT, Matrix Market and MATLAB."""
+"""The text formats that are made for weights: GAL, GWT, KWT and Matrix Market."""
 
 from __future__ import annotations
 
@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import scipy.sparse
 
 from bayes_mex.data.cells import as_labels, cast, to_numpy
-from bayes_mex.data.files import kind_of, read_bytes, reading
+from bayes_mex.data.files import kind_of
 from bayes_mex.data.ids import as_ids, positions
-from bayes_mex.data.limits import check_memory, check_units
+from bayes_mex.data.limits import check_units
 from bayes_mex.data.links import Source, assemble, from_matrix, from_pairs
-from bayes_mex.errors import BayesMexError, examples, suggestion, warn
+from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 
 
@@ -195,63 +194,3 @@ def read_matrix_market(file: Path, text: bytes) -> Source:
             np.r_[values, values[off]],
         )
     return from_matrix(assemble(rows, columns, values, pd.RangeIndex(1, n + 1), file))
-
-
-def read_matlab(file: Path, variable: str | None) -> Source:
-    """The named variable, or the only square matrix."""
-    import scipy.io
-
-    raw = read_bytes(file)
-    with reading(file, "a MATLAB file"):
-        if raw.startswith(b"MATLAB 7.3"):
-            return _read_matlab_hdf5(file, raw, variable)
-        listed = [
-            entry for entry in scipy.io.whosmat(io.BytesIO(raw)) if entry[2] not in ("char", "cell", "struct")
-        ]
-        name = _choose_variable(file, {name: shape for name, shape, _ in listed}, variable)
-        for other, shape, kind in listed:
-            if other == name and kind not in ("sparse", "logical"):
-                _check_dense(file, shape[0])
-        matrix = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name])[name]
-        if scipy.sparse.issparse(matrix):
-            matrix.check_format(full_check=True)
-        return from_matrix(matrix, owner=file)
-
-
-def _read_matlab_hdf5(file: Path, raw: bytes, variable: str | None) -> Source:
-    import h5py
-
-    with h5py.File(io.BytesIO(raw)) as content:
-        shapes: dict[str, tuple[int, ...]] = {}
-        for name, node in content.items():
-            if "MATLAB_sparse" in node.attrs:
-                shapes[name] = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            elif isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf":
-                shapes[name] = node.shape[::-1]
-        node = content[name := _choose_variable(file, shapes, variable)]
-        if isinstance(node, h5py.Dataset):
-            _check_dense(file, len(node))
-            return from_matrix(node[()].T, owner=file)  # MATLAB stores column by column
-        check_memory(32 * len(node["data"]), f"Reading {file}", "Keep fewer links.")
-        parts = (node["data"][()], node["ir"][()].astype(np.int64), node["jc"][()].astype(np.int64))
-        matrix = scipy.sparse.csc_array(parts, shape=shapes[name])
-        matrix.check_format(full_check=True)
-        return from_matrix(matrix, owner=file)
-
-
-def _check_dense(file: Path, n: int) -> None:
-    check_memory(16 * n**2, f"The full {n:,} × {n:,} matrix in {file}", "Save it with sparse(W).")
-
-
-def _choose_variable(file: Path, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
-    square = [name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
-    if variable is not None and variable not in square:
-        raise BayesMexError(f"{file} has no square matrix {variable!r}. {suggestion(variable, square)}")
-    if variable is None and len(square) != 1:
-        held = examples([f"{name} ({' × '.join(map(str, shape))})" for name, shape in shapes.items()], 10)
-        remedy = "Choose one with variable=" if square else "Save the weights as a square matrix"
-        raise BayesMexError(
-            f"{file} has {len(square)} square matrices. It holds: {held or 'nothing'}. {remedy}."
-        )
-    check_units(shapes[variable or square[0]][0], file)
-    return variable or square[0]

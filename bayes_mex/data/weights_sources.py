@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayes_mex.data import weights_files
+from bayes_mex.data import matlab, weights_files
 from bayes_mex.data.files import kind_of, locate
 from bayes_mex.data.grid import Options
 from bayes_mex.data.ids import as_ids, as_index, positions
@@ -69,7 +69,7 @@ def _read_file(file: Path, columns: Sequence[str] | None, variable: str | None, 
     if kind in _TEXT_FORMATS:
         return _TEXT_FORMATS[kind](file, read_text(file, options.encoding))
     if kind == ".mat":
-        return weights_files.read_matlab(file, variable)
+        return matlab.read_matlab(file, variable)
     return read_weights_table(file, options, columns)
 
 

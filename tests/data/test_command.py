@@ -152,6 +152,8 @@ def test_every_model_takes_other_headings_and_an_index(name):
         options = options | {"lag": bm.datasets.weights(dataset).normalized("row")}
     clean = bm.datasets.load(dataset)
     awkward = clean.rename(columns=lambda column: f"{column.upper()} ")
+    awkward["STATE "] = awkward["STATE "].mask(awkward.index % 3 == 0, awkward["STATE "] + " ")
+    awkward = awkward.astype({"YEAR ": float} if "year" in clean else {})
     models = [
         getattr(bm, name)(formula, data, **options)
         for data in (clean, awkward, clean.set_index(list(clean)[:2]))
@@ -159,3 +161,23 @@ def test_every_model_takes_other_headings_and_an_index(name):
     for model in models[1:]:
         assert repr(model) == repr(models[0]) and model.terms == models[0].terms
         np.testing.assert_array_equal(model._design.matrix, models[0]._design.matrix)
+
+
+def test_regions_and_the_moran_test_take_other_headings():
+    counties, regions = bm.datasets.load("elect80"), bm.datasets.load("elect80", "regions")
+    levels = [bm.Level("state", bm.datasets.weights("elect80", "states")), bm.Level("division")]
+    panel, borders = bm.datasets.load("munnell"), bm.datasets.weights("munnell")
+    results = [
+        (
+            repr(
+                bm.Multilevel(
+                    "pc_turnout ~ pc_income", counties, levels=levels, regions=regions.rename(columns=case)
+                )
+            ),
+            bm.moran_test(
+                "gsp ~ emp", panel.rename(columns=case), weights=[borders], unit="state", time="year"
+            ).statistic,
+        )
+        for case in (str.lower, str.upper)
+    ]
+    assert results[0] == results[1]

@@ -121,6 +121,19 @@ def test_truncation_at_every_byte(tmp_path, name):
             assert (read <= matrix).all() if is_list else (read == matrix).all()
 
 
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_array])
+def test_a_matlab_file_with_any_byte_damaged(tmp_path, form):
+    scipy.io.savemat(path := tmp_path / "w.mat", {"W": form(1 - np.eye(3))})
+    whole, refused = path.read_bytes(), 0
+    for at in range(124, len(whole)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 8]) + whole[at + 1 :])
+        try:
+            assert np.isfinite(bm.Weights(path).sparse.data).all()
+        except bm.BayesMexError:
+            refused += 1
+    assert refused > 40
+
+
 @st.composite
 def tables(draw):
     n = draw(st.integers(1, 12))

@@ -29,11 +29,12 @@ def test_a_truncated_fit(saved, write, share):
         bm.load(write(saved[: int(share * len(saved))], "fit.nc"))
 
 
-def test_damaged_numbers_are_never_loaded(saved, write):
+def test_a_fit_with_one_damaged_bit_is_never_loaded(saved, write):
     path = write(saved, "fit.nc")
     with h5py.File(path) as file:
         names = ["posterior/beta", "posterior/sigma", "bayes_mex/manifest", "bayes_mex/array_1"]
         places = [file[name].id.get_chunk_info(0).byte_offset + 9 for name in names]
+    places += [saved.index(b"Intercept"), *range(0, len(saved) - 100, len(saved) // 50)]
     for at in places:
         path.write_bytes(saved[:at] + bytes([saved[at] ^ 4]) + saved[at + 1 :])
         with pytest.raises(bm.BayesMexError, match="damaged"):
