@@ -6,6 +6,7 @@ import scipy.special
 import bayes_mex as bm
 from bayes_mex.cli.main import main
 from bayes_mex.inference.draws import Draws
+from bayes_mex.specifications.dynamic_panel.pymc_model import only_stationary
 from tests.dynamic.dense import ROLES, arrays, dynamic, operators, simulated
 from tests.support import PEERS, ROOT, conditional_log_densities, peer_inputs
 
@@ -98,6 +99,16 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
         assert fit.stationary_probability == 1 and fit.estimate.params.isna().all()
         with pytest.raises(bm.BayesMexError, match="no root"):
             model.fit(robust=True)
+
+
+def test_draws_that_are_not_stationary_are_replaced_within_their_chain(fit):
+    posterior = fit.idata["posterior"].to_dataset()
+    good = (posterior["tau"] < posterior["tau"].median()).to_numpy()
+    kept = only_stationary(posterior, good.ravel(), np.random.default_rng(0))
+    before, after = (Draws.from_posterior(p).frame.to_numpy().reshape(2, 500, -1) for p in (posterior, kept))
+    np.testing.assert_array_equal(after[good], before[good])
+    for chain in range(2):
+        assert {*map(tuple, after[chain])} == {*map(tuple, before[chain][good[chain]])}
 
 
 def test_the_ceiling_is_the_adjustment_at_the_saddle():

@@ -47,7 +47,8 @@ class Differences:
             rest[: len(columns), columns] = covariance_root(gram / 6).T
         middle = self.own + sums / 2
         # The mean is zero at a root of the adjusted score, but not at the conditional maximum.
-        return np.linalg.qr(np.vstack([middle - middle.mean(axis=0), sums / 12**0.5, rest]), mode="r")
+        rows = np.vstack([middle - middle.mean(axis=0), sums / 12**0.5, rest])
+        return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _probes(transition: Transition, signs: Array | None) -> Iterator[tuple[Array, Array, Array]]:

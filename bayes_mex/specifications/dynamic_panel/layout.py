@@ -74,7 +74,7 @@ class Layout:
 
     def _balanced_part(self, panel: Panel, complete: Array, missing: str) -> tuple[Array, Array]:
         """The units and periods to keep."""
-        periods = complete.any(axis=0)
+        periods = np.asarray(complete.any(axis=0))
         if self.initial:  # only the ends can go, or the lag would span the hole
             periods = np.maximum.accumulate(periods) & np.maximum.accumulate(periods[::-1])[::-1]
         if periods.sum() < self.initial + 2:
@@ -84,7 +84,7 @@ class Layout:
                 f"Removing the unit effects takes at least {self.initial + 2}{extra}."
             )
         holes = ~complete & periods
-        units = ~holes.any(axis=1)
+        units = ~np.asarray(holes.any(axis=1))
         if holes.any():
             pairs = [f"({panel.units[i]}, {panel.periods[t]})" for i, t in np.argwhere(holes)]
             found = f"The panel has gaps, with no complete row for ({self.unit}, {self.time}) = {examples(pairs)}."

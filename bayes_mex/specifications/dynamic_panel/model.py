@@ -136,7 +136,7 @@ class DynamicPanel(FixedEffectsPanel):
 
         `params` defaults to the estimate, and may give `tau` or `persistence`. `data` may change the regressors.
         """
-        values = dict(self.estimate().params if params is None else params)
+        values: dict[str, float] = dict(self.estimate().params if params is None else params)
         if params is None and np.isnan(values["sigma"]):
             raise BayesMexError("There is no estimate to simulate from. Pass params.")
         if self._transition.mess and ("tau" in values or "persistence" in values):
@@ -213,7 +213,7 @@ class DynamicPanel(FixedEffectsPanel):
     def _complete(
         self, posterior: Any, estimate: Estimate, rng: np.random.Generator
     ) -> tuple[Any, list[str]]:
-        from bayes_mex.specifications.dynamic_panel.pymc_model import CAPPED
+        from bayes_mex.specifications.dynamic_panel.pymc_model import CAPPED, only_stationary
 
         problems = []
         if self._transition.mess:
@@ -226,6 +226,13 @@ class DynamicPanel(FixedEffectsPanel):
                     "Without a root the posterior would be improper, so it was sampled under a stationarity prior. "
                     "The upper limit of the persistence, and the long run, come from that prior and not from the data."
                 )
+                stationary = self._dynamics.radius(self._theta(Draws.from_posterior(posterior))) < 1
+                if not stationary.all():
+                    posterior = only_stationary(posterior, stationary, rng)
+                    problems[-1] += (
+                        f" With two weights matrices the sampler's bound is approximate: {1 - stationary.mean():.1%} "
+                        "of its draws lay outside, and were replaced by others."
+                    )
             elif share > 0.01:
                 problems.append(
                     f"The adjusted likelihood has only a shallow maximum: {share:.0%} of the draws reach the edge of "

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from bayes_mex.distributions.builder import Builder
 from bayes_mex.distributions.kernel_op import constant
@@ -220,8 +221,21 @@ class Tables:
             self.axes = axes
             self._tabulate()
             return error, True
-        # With two matrices the interval of stationarity is approximate, so shrink it until it holds.
-        if self.stationary and self.general and (radius := self.model._dynamics.radius(theta).max()) >= 1:
-            self.limit /= 1.005 * radius
-            return error, True
+        # With two matrices the interval of stationarity is approximate. Shrink it if many draws lie outside.
+        if self.stationary and self.general:
+            radius = float(np.quantile(self.model._dynamics.radius(theta), 0.7))
+            if radius >= 1:
+                self.limit /= 1.005 * radius
+                return error, True
         return error, False
+
+
+def only_stationary(posterior: Any, stationary: Array, rng: np.random.Generator) -> Any:
+    """Replace each draw that is not stationary by one of its chain that is."""
+    kept = stationary.reshape(posterior.sizes["chain"], -1)
+    source = np.tile(np.arange(kept.shape[1]), (len(kept), 1))
+    for row, good in zip(source, kept, strict=True):
+        if good.any():
+            row[~good] = rng.choice(row[good], (~good).sum())
+    chosen = posterior.drop_vars("draw").isel(draw=xr.DataArray(source, dims=("chain", "draw")))
+    return chosen.assign_coords(draw=posterior["draw"])
