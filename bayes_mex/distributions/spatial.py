@@ -38,14 +38,14 @@ class FilteredNormalRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, mu: Any, sigma: Any, value: Any, *network: Any, size: Any = None, rng: Any = None) -> Any:
         given = [normalize_rng_param(rng), normalize_size_param(size), mu, sigma, value, *network]
-        rng, own_size, mu, sigma, value, *network = inputs = [x.type() for x in given]
+        rng, own_size, mu, sigma, value, *arrays = inputs = [x.type() for x in given]
         batch = pt.broadcast_shape(mu[..., 0], sigma, value) if rv_size_is_none(own_size) else tuple(own_size)
         options = {"size": (*batch, mu.shape[-1]), "rng": rng}
         if _ASKS_FOR_RNG:
             next_rng, shocks = pt.random.normal(**options, return_next_rng=True)
         else:
             next_rng, shocks = pt.random.normal(**options).owner.outputs
-        draws = mu + sigma[..., None] * Network(*network).filter(cls.exponential, value, shocks, inverse=True)
+        draws = mu + sigma[..., None] * Network(*arrays).filter(cls.exponential, value, shocks, inverse=True)
         draws = pt.specify_shape(draws, (*shocks.type.shape[:-1], mu.type.shape[-1]))
         return cls(inputs=inputs, outputs=[next_rng, draws])(*given)
 

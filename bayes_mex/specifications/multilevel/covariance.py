@@ -45,10 +45,10 @@ class Sandwich:
         self.powers = np.zeros((2, len(tiers), len(tiers) + 1))
         self.information[0, 0] = 2 * marginal.n
         self.diagonals[0][:, 0] = 2 * (1 - self.smoother.total_variances())
-        for level in np.flatnonzero(hyper.ratios > 0):
+        for level in np.flatnonzero(hyper.ratios > 0).tolist():
             blocks = self._probes().blocks() if level == 0 else [np.eye(tiers[level].size)]
             for block in blocks:
-                self._accumulate(int(level), block)
+                self._accumulate(level, block)
         self.identified = is_positive_definite(self._used(self.information), 1e-8)
 
     def _used(self, matrix: Array) -> Array:

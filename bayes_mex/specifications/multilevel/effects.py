@@ -182,7 +182,7 @@ def conditionals(
         factor = marginal.factor(ratio, value)
         return np.column_stack([factor.smooth(marginal.counts[:, None] * columns), factor.variances()])[seen]
 
-    def complete(at: int, part: Array) -> None:
+    def complete(at: int | np.integer, part: Array) -> None:
         root = marginal.coarse_root(Hyper(hyper.ratios[:, at], hyper.values[:, at]))
         net, fine = (known[:, :q] - part[:, :q]) @ root, part[:, q:-1] @ weights[:, at]
         inverse = np.linalg.inv(np.eye(q) + root.T @ (sums[:, :q].T @ net))
