@@ -111,10 +111,12 @@ def test_bootstrap_agrees_with_the_hessian_only_under_normal_errors(options):
 
 def test_bootstrap_repairs_cells_outside_the_range_and_reports_them():
     model = paper_model(DESIGNS["transformed_range"], seed=1)
-    with pytest.warns(bm.BayesMexWarning, match="left the range"):
-        found = model.estimate(robust=True)
+    with pytest.warns(bm.BayesMexWarning) as caught:
+        found, plain = model.estimate(robust=True), model.estimate()
+    assert "left the range" in str(caught[1].message) and "biases lambda" in plain.notes[0]
+    assert paper_model(BoxCoxPanel()).estimate().notes == ()
     assert 0 < found.details["outside_share"] < 0.01
-    assert (found.std_errors / model.estimate().std_errors).between(0.6, 1.5).all()
+    assert (found.std_errors / plain.std_errors).between(0.6, 1.5).all()
 
 
 def test_a_short_panel_is_warned_of_and_rescaling_mends_it():

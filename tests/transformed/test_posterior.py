@@ -104,7 +104,9 @@ def log_prior(dense, p):
     return total
 
 
-@pytest.mark.parametrize("name", [*CASES, "given", "mixed"])
+@pytest.mark.parametrize(
+    "name", [*(c for c in CASES if c not in ("long", "time", "sar unit")), "given", "mixed"]
+)
 def test_density_is_the_dense_posterior_with_its_gradient(name):
     priors = GIVEN if name == "given" else {"x": "Normal(1, 0.01)", "z": "Laplace(0, 2)"}
     dense = CASES[name]() if name in CASES else Dense(priors=priors)

@@ -16,6 +16,7 @@ from bayes_mex.inference.estimate import Estimate
 from bayes_mex.report.summary import Summary
 from bayes_mex.specifications.transformed_panel.bootstrap import bootstrap
 from bayes_mex.specifications.transformed_panel.prediction import average_slopes
+from bayes_mex.specifications.transformed_panel.simulator import Outcomes
 
 if TYPE_CHECKING:
     from bayes_mex.specifications.transformed_panel.model import TransformedPanel
@@ -136,6 +137,7 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
         )
     else:
         root = solution.root()
+        problems += _truncation(model)
         if robust:
             method = f"QML, with errors from {resamples:,} resamples of the error components"
             found = bootstrap(likelihood, solution.values, resamples, rescale, np.random.default_rng(seed))
@@ -144,8 +146,8 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
             if found.outside:
                 problems.append(
                     f"{100 * found.outside:.2g}% of the bootstrap's cells left the range of the "
-                    f"{likelihood.columns.transform.title} transformation and were drawn again. Above about 1%, "
-                    "neither the estimate nor its errors can be trusted: try transform='dualpower'."
+                    f"{likelihood.columns.transform.title} transformation and were drawn again, which makes "
+                    "its intervals somewhat short. transform='dualpower' has no such gap."
                 )
             if found.retained < 0.8:
                 problems.append(
@@ -177,6 +179,29 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
         problems=problems,
         details=details,
     )
+
+
+def _truncation(model: TransformedPanel) -> list[str]:
+    """A warning if the range of h cuts off enough of the errors' law to bias λ against its standard error."""
+    columns, components = model._likelihood.columns, model._likelihood.components
+    if columns.k not in columns.free:
+        return []
+    beta, sigma, powers, point = model._likelihood.split(model._solution.values)
+    table = columns.at(powers)
+    fitted, scaling = beta @ table[:-1, :-2], columns.scaling(powers, table[:, -2])
+    effects = components.at(point).effects(components.sums(table[-1:, :-2] - fitted))
+    mean = scaling.centre[-1] + scaling.scale[-1] * (fitted + (components.dummies @ effects).T)
+    lost = Outcomes(
+        columns.transform, columns.power(columns.k, powers[None]), mean, sigma * scaling.scale[-1]
+    ).lost
+    # In the design transformed_range, whose λ is biased by half a standard error, 9 samples in 10 exceed this.
+    if lost < 0.002 * math.sqrt(columns.n):
+        return []
+    return [
+        f"The fitted model puts {100 * lost / columns.n:.2g}% of its probability outside the range of the "
+        f"{columns.transform.title} transformation. The likelihood ignores that, which biases lambda. Compare "
+        "with transform='dualpower', which has no such gap."
+    ]
 
 
 def _boundary(model: TransformedPanel, name: str) -> str:
