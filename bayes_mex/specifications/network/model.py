@@ -358,9 +358,8 @@ class Network(Model):
             weights[:, 1] = draws[f"W_{term}"] if term in self._contextual_terms else 0.0
         table = reach(self._sample, self._alpha(draws))
         basis = table.basis(self._alpha(draws)[:, None])
-        return lambda people: sum(
-            (basis * weights[:, at, None]) @ table.flat[:, people, at] for at in range(2)
-        )
+        own, contextual = basis * weights[:, :1], basis * weights[:, 1:]
+        return lambda people: own @ table.flat[:, people, 0] + contextual @ table.flat[:, people, 1]
 
     def _drawn_effects(self, draws: Draws, rng: np.random.Generator, noise: bool) -> Array:
         """The posterior's effects. Without them, fresh random effects, or the fixed ones that fit the data."""

@@ -56,7 +56,8 @@ class RobustScores:
         if error is None or self.sample.one_network:
             return np.zeros(self.sample.groups.n)
         step = round(tau * error.norm)
-        return np.polynomial.polynomial.polyval(tau * error.norm - step, self._series(step / error.norm))
+        series = self._series(step / error.norm)
+        return (tau * error.norm - step) ** np.arange(len(series)) @ series
 
     def offsets(self, filtered: Filtered) -> tuple[Array, Array, Array]:
         """diag T, and the diagonals that the α and τ scores subtract, each over that of Q = I − q q'."""
