@@ -164,6 +164,10 @@ class Model(ABC):
         check_count("draws", count)
         return Draws(pd.DataFrame({name: p.draw(count, rng) for name, p in self._parameters.items()}))
 
+    def _on_prior_scale(self, draws: Draws) -> pd.DataFrame:
+        """The draws on the scale that their priors refer to, for a model whose priors are not on the natural one."""
+        return draws.frame
+
     def _with_outcome(self, outcome: pd.Series) -> Self:
         """The same model of another outcome, such as a simulated one."""
         right = self._arguments["formula"].partition("~")[2]

@@ -43,7 +43,9 @@ def plot(fit: Posterior, kind: str, parameters: Sequence[str] | None, prob: floa
     if kind == "forest":
         return plots.forest(draws, fit._chains, prob)
     if kind == "prior":
-        priors = {name: _density(parameter) for name, parameter in fit.model._parameters.items()}
+        # A prior that refers to another scale has no curve on this one.
+        stated = fit.model._on_prior_scale(fit._draws)
+        priors = {n: _density(p) for n, p in fit.model._parameters.items() if stated[n].equals(frame[n])}
         return plots.prior_and_posterior(draws, fit._chains, priors, fit.estimate.params)
     return (plots.trace if kind == "trace" else plots.rank)(draws, fit._chains)
 

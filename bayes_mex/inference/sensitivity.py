@@ -39,7 +39,8 @@ def power_scaling(fit: Posterior) -> pd.DataFrame:
     if moving.empty:
         raise BayesMexError("Every parameter of this fit is fixed, so none can be sensitive.")
     priors = {name: p.prior for name, p in fit.model._parameters.items() if name in moving}
-    log_prior = np.sum([prior.frozen().logpdf(frame[name]) for name, prior in priors.items()], axis=0)
+    stated = fit.model._on_prior_scale(fit._draws)
+    log_prior = np.sum([prior.frozen().logpdf(stated[name]) for name, prior in priors.items()], axis=0)
     table = pd.DataFrame(
         {"prior": _sensitivity(moving.to_numpy(), log_prior), "likelihood": np.nan}, moving.columns
     )

@@ -280,3 +280,11 @@ def test_prior_draws_are_on_the_natural_scale():
     assert np.isfinite(dense.model.prior_predictive(50, seed=0)).all()
     simulated = dense.model._with_outcome(dense.model.simulate(seed=0)).estimate()
     assert list(simulated.params.index) == list(frame.columns)
+
+
+def test_power_scaling_uses_the_scale_of_the_default_priors(fit):
+    prior = fit.model._prior_draws(500, np.random.default_rng(0))
+    stated = fit.model._on_prior_scale(prior)
+    for name, parameter in fit.model._parameters.items():
+        assert scipy.stats.kstest(stated[name], parameter.prior.frozen().cdf).pvalue > 0.001, name
+    assert (fit.sensitivity()["prior"] < 0.05).all()

@@ -28,6 +28,7 @@ from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.estimate import Estimate
 from bayes_mex.inference.model import Model
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications.transformed_panel import prediction, results
 from bayes_mex.specifications.transformed_panel.columns import Columns, Scaling
@@ -323,6 +324,14 @@ class TransformedPanel(Model):
         for name in self._standardized.intersection(self._sigma_names):
             frame[name] *= scaling.scale[:, -1]
         return Draws(frame)
+
+    def _on_prior_scale(self, draws: Draws) -> pd.DataFrame:
+        columns, powers = self._likelihood.columns, draws.matrix(self._power_names)
+        log_scales = tabulate_over(lambda row: columns.at(row)[:, -2], powers, 1e-8)(powers)
+        scaling, frame = columns.scaling(powers, log_scales), draws.frame.copy()
+        standard = dict(zip(self.terms, scaling.standardized(draws.matrix(self.terms)).T, strict=True))
+        standard |= {name: draws[name] / scaling.scale[:, -1] for name in self._sigma_names}
+        return frame.assign(**{name: standard[name] for name in self._standardized})
 
     def _points(self, draws: Draws) -> Array:
         ratios = draws.matrix(self._sigma_names[:-1]) / draws["sigma"][:, None]

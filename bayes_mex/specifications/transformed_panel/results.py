@@ -31,6 +31,13 @@ class TransformedEstimate(Estimate):
 
     model: TransformedPanel
 
+    def _facts(self) -> dict[str, str]:
+        few = [
+            f"sigma_{name} rests on {len(ids)}" for name, ids in self.model._levels.items() if len(ids) < 10
+        ]
+        caution = f"{' and '.join(few)} effects, too few for a Wald interval: use the posterior's"
+        return super()._facts() | ({"Caution": caution} if few else {})
+
     def elasticities(self, prob: float = 0.95) -> pd.DataFrame:
         """The average of d log y / d log x for each continuous column x, with delta-method intervals."""
         return self._delta(
