@@ -55,6 +55,13 @@ class Plan:
                     replace(a, centre=a.forward(self.anchor[a.name]), half=1e-6) for a in self.surface.axes
                 ]
                 self.surface = replace(self.surface, axes=axes)
+            elif len(self.surface.axes) > 2:
+                # Nodes multiply with each axis, so start with 8 standard errors and fewer digits.
+                axes = [
+                    replace(a, half=a.half * 2 / 3) if a.name in estimate.params else a
+                    for a in self.surface.axes
+                ]
+                self.surface, self.tolerance = replace(self.surface, axes=axes), 1e-4
             self._tabulate()
 
     def _tabulate(self) -> None:
@@ -145,7 +152,7 @@ def assemble(estimate: Estimate, posterior: Any, statistics: Any, record: Record
     if not error <= _TABLE_ERROR:
         problems.append(
             f"The tabulated log-likelihood is off by up to {error:.2g} at the most extreme draws, so the "
-            "posterior's tails are not reliable. The data barely identify the spatial parameters: give "
+            "posterior's tails are not reliable. The data barely identify the non-linear parameters: give "
             "them tighter priors or drop a term."
         )
     first = [name for name in ("beta", *estimate.params.index) if name in posterior.data_vars]

@@ -128,14 +128,22 @@ def tabulate(
         values = np.array([known[point] for point in itertools.product(*axes)])
         floor = np.maximum(tolerance, 2e-15 * np.abs(values).max(axis=0))
         table = interpolate(values.reshape(*sizes, *values.shape[1:]), centre, half)
+        remainders = [
+            _remainder(_profile(table.coefficients, floor, axis)) if size > 1 else 0.0
+            for axis, size in enumerate(sizes)
+        ]
         grown = list(sizes)
-        for axis, size in enumerate(sizes):
-            remainder = _remainder(_profile(table.coefficients, floor, axis)) if size > 1 else 0.0
+        for axis in np.argsort(remainders)[::-1]:  # the worst axis has the first claim on nodes
+            size, remainder = sizes[axis], remainders[axis]
             at_noise = size >= 17 and previous[axis] / 4 < remainder < 1e3
-            if remainder > 1 and size < 129 and not at_noise:
-                grown[axis] = 2 * size - 1
-            previous[axis] = remainder
-        if grown == sizes or np.prod(grown) > most_nodes:
+            if (
+                remainder > 1
+                and size < 129
+                and not at_noise
+                and np.prod(grown) / size * (2 * size - 1) <= most_nodes
+            ):
+                grown[axis], previous[axis] = 2 * size - 1, remainder
+        if grown == sizes:
             return table.trimmed(floor)
         sizes = grown
 

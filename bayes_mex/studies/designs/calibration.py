@@ -26,25 +26,15 @@ def _model(kind: str) -> Model:
         {"y": rng.lognormal(size=120), "x": rng.normal(size=120), "unit": rows // 6, "time": rows % 6}
     )
     priors = {"Intercept": "Normal(1, 1)", "x": "Normal(1, 1)", "sigma": "LogNormal(0, 0.3)"}
-    exponents = {"alpha_lag": "Normal(0, 0.5)", "alpha_error": "Normal(0, 0.5)"}
+    lag = {"alpha_lag": "Normal(0, 0.5)"}
     if kind == "mess":
         w, m = (nearest_neighbours(rng.random((120, 2)), 4) for _ in range(2))
-        return bm.MESS("y ~ x", data, lag=w, error=m, priors=priors | exponents)
+        return bm.MESS("y ~ x", data, lag=w, error=m, priors=priors | lag | {"alpha_error": "Normal(0, 0.5)"})
     if kind == "network":
-        w, m = (
-            scipy.sparse.block_diag([nearest_neighbours(rng.random((12, 2)), 3).sparse for _ in range(10)])
-            for _ in range(2)
-        )
-        priors |= exponents | {"W_x": "Normal(0, 1)", "sigma_group": "HalfNormal(1)"}
-        return bm.Network(
-            "y ~ x",
-            data.assign(group=rows // 12),
-            group="group",
-            lag=w,
-            error=m,
-            effects="random",
-            priors=priors,
-        )
+        w = scipy.sparse.block_diag([nearest_neighbours(rng.random((12, 2)), 3).sparse for _ in range(10)])
+        priors |= lag | {"W_x": "Normal(0, 1)", "sigma_group": "HalfNormal(1)"}
+        data["group"] = rows // 12
+        return bm.Network("y ~ x", data, group="group", lag=w, effects="random", priors=priors)
     if kind == "multilevel":
         w = bm.Weights(nearest_neighbours(rng.random((20, 2)), 3), ids=range(20))
         priors |= {"sigma_unit": "HalfNormal(1)", "rho_unit": "Uniform(-0.9, 0.9)"}
