@@ -58,10 +58,8 @@ def grid_posterior(data, w, persistence, lag, keep, basin):
     density += (count - 1) * np.log(np.abs(lagged)).sum(axis=-1) - (p - 0.5) ** 2 / (2 * 2.5**2)
     traces = sum((count - j) / (count * j) * (phi**j).sum(axis=-1).real for j in range(1, count))
     weights = scipy.special.softmax(density + keep(traces, np.abs(phi).max(axis=-1)))
-    # Near rho_lag = −1 one eigenvalue of Φ explodes, which makes a separate mode outside the basin.
-    marginal = weights.sum(axis=1)
-    rising = np.flatnonzero((np.diff(marginal) < 0) & (lag[1:] < -0.4))
-    weights[: rising.max(initial=0) * basin] = 0
+    if basin:  # near rho_lag = 1 one eigenvalue of Φ explodes, which makes a separate mode
+        weights[np.where(lag > 0, weights.sum(axis=1), 1).argmin() :] = 0
     weights /= weights.sum()
     means = np.array([(weights * v).sum() for v in (p, rho)])
     return means, np.sqrt([(weights * (v - m) ** 2).sum() for v, m in zip((p, rho), means, strict=True)])
@@ -94,7 +92,8 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
     summary = fit.summary().loc[["persistence", "rho_lag"]]
     assert (np.abs(summary["mean"] - means) < 4 * sds / np.sqrt(summary["ess_bulk"])).all()
     np.testing.assert_allclose(summary["sd"], sds, rtol=0.12)
-    assert ("stationarity prior" if without_root else "shallow maximum") in " ".join(fit._record.problems)
+    problems = " ".join(fit._record.problems)
+    assert ("stationarity prior" in problems) == without_root and "shallow" not in problems
     if without_root:
         assert fit.stationary_probability == 1 and fit.estimate.params.isna().all()
         with pytest.raises(bm.BayesMexError, match="no root"):
@@ -270,6 +269,8 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
     )
     gaps = ((summary["mean"] - fit.estimate.params) / summary["sd"]).drop("sigma")
     assert gaps.abs().max() < 1, gaps
+    if kind is bm.DynamicPanel and "produc" in name:
+        assert "shallow maximum" in " ".join(fit.notes)
     fit.save(tmp_path / "fit.nc")
     assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (2, 5, len(fit.model._observed))
 
