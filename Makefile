@@ -30,4 +30,4 @@ studies: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -m study
 
 notebooks: $(VENV)/installed-test
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
