@@ -16,7 +16,7 @@ from bayes_mex.inference.draws import Draws
 from bayes_mex.numerics.arrays import Array, chunks
 
 if TYPE_CHECKING:
-    from bayes_mex.inference.model import Model
+    from bayes_mex.inference.posterior import Posterior
 
 _SURROGATE_DRAWS = 64
 
@@ -60,7 +60,8 @@ def _terms(pointwise: Callable[[Array], Array], rows: Array, count: int, efficie
     return terms
 
 
-def compute(kind: str, model: Model, draws: Draws, chains: int, subsample: int | None, seed: int) -> Any:
+def compute(kind: str, fit: Posterior, subsample: int | None, seed: int) -> Any:
+    model, draws, chains = fit.model, fit._draws, fit._chains
     labels, count = model._observed.index, len(draws)
     n, rows = len(labels), np.arange(len(labels))
     if subsample is not None:
@@ -68,7 +69,7 @@ def compute(kind: str, model: Model, draws: Draws, chains: int, subsample: int |
         if subsample < n:
             rows = np.sort(np.random.default_rng(seed).choice(n, subsample, replace=False))
     efficiency = relative_efficiency(draws, chains) if kind == "loo" else None
-    elpd, parameters, k = _terms(model._pointwise(draws), rows, count, efficiency)
+    elpd, parameters, k = _terms(fit._pointwise, rows, count, efficiency)
 
     def labelled(values: Array, name: str, at: Any = rows) -> Any:
         whole = np.full(n, np.nan)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bayes_mex.inference.posterior import Posterior
 
 KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers")
-_PIT_ROWS = 2000  # a random sample of this many observations shows the distribution well enough
+_PIT_ROWS = 1000  # a random sample of this many observations shows the distribution well enough
 
 
 def plot(fit: Posterior, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
@@ -68,7 +68,7 @@ def _density(parameter: Parameter) -> Callable[[Array], Array]:
 
 def loo_pit(fit: Posterior) -> Array:
     """P(Y_i ≤ y_i | y_-i), from each draw's conditional distribution and its Pareto-smoothed weight."""
-    pointwise: Any = fit.model._pointwise(fit._draws)
+    pointwise: Any = fit._pointwise
     if not hasattr(pointwise, "standardized"):
         raise BayesMexError("LOO-PIT needs a continuous outcome. Use plot('predictive').")
     n = len(fit.model._observed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -167,6 +167,10 @@ class Posterior:
         values, labels = self.model._predict(used, table, np.random.default_rng(seed), noise)
         return by_observation(values, self._chains, labels, self.model._design.outcome)
 
+    @cached_property
+    def _pointwise(self) -> Callable[[Array], Array]:
+        return self.model._pointwise(self._draws)
+
     def log_likelihood(self) -> Any:
         """log p(y_i | y_-i, θ) over chain, draw and observation (Bürkner, Gabry and Vehtari 2021)."""
         labels, count = self.model._observed.index, len(self._draws)
@@ -175,9 +179,9 @@ class Posterior:
                 f"The pointwise log-likelihood would take {size / 1e9:.0f} GB. loo() and waic() work in "
                 "chunks and do not need it whole."
             )
-        pointwise, values = self.model._pointwise(self._draws), np.empty((count, len(labels)))
+        values = np.empty((count, len(labels)))
         for part in chunks(len(labels), count):
-            values[:, part] = pointwise(np.arange(part.start, part.stop))
+            values[:, part] = self._pointwise(np.arange(part.start, part.stop))
         return by_observation(values, self._chains, labels, "y")
 
     def loo(self, subsample: int | None = None, seed: int = 0) -> Any:
@@ -195,9 +199,7 @@ class Posterior:
     def _criterion(self, kind: str, subsample: int | None, seed: int) -> Any:
         key = (kind, subsample, seed)
         if key not in self._criteria:
-            self._criteria[key] = criteria.compute(
-                kind, self.model, self._draws, self._chains, subsample, seed
-            )
+            self._criteria[key] = criteria.compute(kind, self, subsample, seed)
         criteria.warn_if_unreliable(self._criteria[key])
         return self._criteria[key]
 
@@ -257,6 +259,9 @@ class Posterior:
         from bayes_mex.inference.storage import save
 
         save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_pointwise"}  # a closure
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -109,6 +109,9 @@ def trace(draws: pd.DataFrame, chains: int) -> Any:
 def rank(draws: pd.DataFrame, chains: int) -> Any:
     if chains < 2:
         raise BayesMexError("A rank plot compares chains, and this fit has one. Fit with more chains.")
+    # The envelope assumes independent draws, and simulating it for long chains is slow.
+    length = len(draws) // chains
+    draws = draws[np.arange(len(draws)) % length % math.ceil(length / 200) == 0]
     figure = _figure(
         azp.plot_rank(_posterior(draws, chains), visuals={"xlabel": False}, **_grid(draws.shape[1]))
     )
