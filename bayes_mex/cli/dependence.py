@@ -7,7 +7,10 @@ from typing import Any
 
 from bayes_mex.cli.specification import Specification, check_keys, keywords
 from bayes_mex.data.files import locate
+from bayes_mex.data.weights import Weights
 from bayes_mex.errors import BayesMexError
+
+_SHARED = ("formula", "data", "id", "unit", "time", "time_effects", "missing")  # by a model and a test
 
 
 def register(commands: Any) -> None:
@@ -43,11 +46,9 @@ def _run(arguments: argparse.Namespace) -> int:
     specification = Specification.from_arguments(arguments)
     keys = dict(specification.keys)
     if "model" in keys:
-        roles = [role for role in specification.model_class._weights_arguments if role in keys]
-        shared = ("formula", "data", "id", "unit", "time", "time_effects", "missing")
-        keys = {key: keys[key] for key in shared if key in keys} | {
-            "weights": {role: keys[role] for role in roles}
-        }
+        given, roles = specification.arguments(), specification.model_class._weights_arguments
+        keys = {key: keys[key] for key in _SHARED if key in keys}
+        keys["weights"] = {role: given[role] for role in roles if role in given}
     check_keys(keys, keywords(moran_test), "The test's specification")
     flags = {name: getattr(arguments, name) for name in ("unit", "time", "kind", "time_effects")}
     keys |= {name: value for name, value in flags.items() if value is not None}
@@ -73,4 +74,4 @@ def _networks(specification: Specification, value: Any, key: str) -> Any:
         return [_networks(specification, item, key) for item in value]
     if isinstance(value, dict) and not {"file", "points", "geometry"} & set(value):
         return {name: _networks(specification, item, f"{key}.{name}") for name, item in value.items()}
-    return specification.weights(value, key)
+    return value if isinstance(value, Weights) else specification.weights(value, key)

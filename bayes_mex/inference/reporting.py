@@ -125,7 +125,7 @@ def _sign(fit: Posterior) -> list[str]:
     return [
         *lines,
         f"The equivalent SAR coefficient, 1 − exp(alpha_lag), is {rho['mean']:.3f} (95% interval {rho['lower']:.3f} "
-        f"to {rho['upper']:.3f}). It gives the same total impact.",
+        f"to {rho['upper']:.3f}). Without islands, it gives the same total impact.",
     ]
 
 

@@ -26,7 +26,7 @@ dd { margin: 0; } .scroll { overflow-x: auto; margin: .8rem 0; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; white-space: nowrap; }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e6e9ec; }
 tbody th, thead th:first-child { text-align: left; vertical-align: top; } tbody th { font-weight: 500; }
-thead th { border-bottom: 1px solid #57606a; }
+thead th { border-bottom: 1px solid #57606a; white-space: normal; overflow-wrap: normal; vertical-align: bottom; }
 figure { margin: 1.2rem 0; } img { max-width: 100%; height: auto; } figcaption { color: #57606a; font-size: .9rem; }
 @media print { nav { display: none; } figure, table { break-inside: avoid; } }
 """
@@ -46,7 +46,9 @@ def verdict(good: bool, headline: str, details: Iterable[str]) -> str:
 
 
 def table(values: pd.DataFrame) -> str:
-    shown = formatted(values.head(_MOST_ROWS)).to_html(border=0, index_names=False)
+    text = formatted(values.head(_MOST_ROWS))
+    wrapping = text.rename(columns=lambda name: str(name).replace("_", " "))
+    shown = wrapping.to_html(border=0, index_names=False)
     cut = paragraph(f"The first {_MOST_ROWS} of {len(values):,} rows.") if len(values) > _MOST_ROWS else ""
     return f'<div class="scroll">{shown}</div>{cut}'
 

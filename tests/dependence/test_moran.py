@@ -197,6 +197,7 @@ def test_the_check_finds_only_the_dependence_that_a_model_leaves(kind):
     ("arguments", "expected"),
     [
         ([str(ROOT / "models/columbus.toml")], "chi-squared 4.611 on 1 df"),
+        ([str(ROOT / "models/network.toml")], "1,031 units"),
         ([str(ROOT / "models/moran_munnell.toml")], "recentred"),
         (
             [
