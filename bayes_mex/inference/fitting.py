@@ -61,7 +61,7 @@ class Plan:
                     replace(a, half=a.half * 2 / 3) if a.name in estimate.params else a
                     for a in self.surface.axes
                 ]
-                self.surface, self.tolerance = replace(self.surface, axes=axes), 1e-4
+                self.surface, self.tolerance = replace(self.surface, axes=axes), 1e-6
             self._tabulate()
 
     def _tabulate(self) -> None:
