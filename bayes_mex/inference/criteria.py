@@ -18,7 +18,13 @@ from bayes_mex.numerics.arrays import Array, chunks
 if TYPE_CHECKING:
     from bayes_mex.inference.posterior import Posterior
 
+ADJUSTED = (
+    "LOO and WAIC take a posterior's spread to be the likelihood's, so they misjudge a robust fit, whose spread is "
+    "adjusted. Compare models by their default fits."
+)
 _SURROGATE_DRAWS = 64
+# ArviZ 1 has a class for each kind of result, and divides by n − 1 in the standard error. We follow the installed one.
+_ARVIZ_1 = hasattr(utils, "ELPDDataLOO")
 
 
 def _log_mean_exp(values: Array) -> Array:
@@ -79,7 +85,7 @@ def compute(kind: str, fit: Posterior, subsample: int | None, seed: int) -> Any:
     good_k = min(1 - 1 / math.log10(count), 0.7)
     fields = {
         "elpd": float(elpd.sum()),
-        "se": float(np.sqrt(n * elpd.var())),
+        "se": float(np.sqrt(n * elpd.var(ddof=int(_ARVIZ_1)))),
         "p": float(n * parameters.mean()),
     }
     fields |= {"n_samples": count, "n_data_points": n, "scale": "log", "elpd_i": labelled(elpd, "elpd_i")}  # type: ignore[dict-item]
@@ -117,8 +123,7 @@ def difference_estimate(surrogate: Array, rows: Array, exact: Array) -> tuple[fl
 
 
 def _result(name: str, kind: str, **fields: Any) -> Any:
-    """ArviZ 1 has a class for each kind of result, and earlier releases one class with a `kind`."""
-    if not hasattr(utils, "ELPDDataLOO"):
+    if not _ARVIZ_1:
         return utils.ELPDData(kind=kind, **fields)
     result = getattr(utils, name)(**fields)
     result._kind = kind

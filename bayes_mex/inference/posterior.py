@@ -200,6 +200,8 @@ class Posterior:
         key = (kind, subsample, seed)
         if key not in self._criteria:
             self._criteria[key] = criteria.compute(kind, self, subsample, seed)
+        if self._record.robust:
+            warn(criteria.ADJUSTED)
         criteria.warn_if_unreliable(self._criteria[key])
         return self._criteria[key]
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.errors import BayesMexError, collected, examples
+from bayes_mex.inference.criteria import ADJUSTED
 from bayes_mex.inference.draws import describe
 from bayes_mex.report import page
 
@@ -167,7 +168,7 @@ def _checks(fit: Posterior) -> list[str]:
         f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
     )
     parts = [
-        page.paragraph(text),
+        page.paragraph(f"{text} {ADJUSTED}" if fit._record.robust else text),
         page.figure(fit.plot("predictive"), "The observed outcome should look like the replicated ones."),
     ]
     caption = "Calibrated predictions stay close to zero. A wave means that the model's tails are wrong."

@@ -30,7 +30,8 @@ def table(
     digits
         Decimal places. A smaller number keeps two significant digits.
     loo
-        Show each posterior's LOO. Above 5,000 observations it comes from a subsample, unless it is at hand.
+        Show the LOO of each posterior that is not adjusted. Above 5,000 observations it comes from a
+        subsample, unless it is at hand.
     """
     check_count("digits", digits, 0)
     if not isinstance(results, Mapping):
@@ -83,7 +84,7 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
     if point:
         facts |= {"Log-likelihood": f"{result.loglik:,.1f}", "AIC": f"{result.aic:,.1f}"}
         return facts | ({} if result.converged else {"Warning": "not converged"})
-    if loo:
+    if loo and not result._record.robust:
         found = result._quick_loo()
         remarks = [", subsampled"] * bool(getattr(found, "subsample_size", None)) + [", high k"] * bool(
             found.warning

@@ -221,3 +221,6 @@ def test_robust_posterior_has_the_sandwich_spread():
     assert_allclose(fit.summary()["sd"], fit.estimate.std_errors, rtol=0.06)
     assert (np.abs(fit.summary()["mean"] - fit.estimate.params) < 0.1 * fit.estimate.std_errors).all()
     assert "Adjusted" in str(fit)
+    with pytest.warns(bm.BayesMexWarning) as caught:
+        fit.waic()
+    assert "misjudge a robust fit" in str(caught[0].message)
