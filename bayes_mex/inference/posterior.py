@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayes_mex.data.output import write_text
 from bayes_mex.data.tables import as_table
-from bayes_mex.errors import BayesMexError, check_count, collected, suggestion
+from bayes_mex.errors import BayesMexError, check_count, collected, suggestion, warn
 from bayes_mex.inference import criteria
 from bayes_mex.inference.diagnostics import convergence
 from bayes_mex.inference.draws import Draws, describe
