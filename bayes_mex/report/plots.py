@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -41,7 +42,10 @@ class _ByName(BaseLabeller):
 def _styled(draw: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(draw)
     def styled(*arguments: Any, **options: Any) -> Any:
-        with plt.rc_context(_STYLE):
+        with plt.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", category=FutureWarning, module="arviz_plots"
+            )  # not for users to mend
             figure = draw(*arguments, **options)
             figure.draw_without_rendering()  # tick labels take their style when they are first drawn
         plt.close(figure)  # a notebook then shows the returned figure once, and loops leak nothing
