@@ -103,8 +103,11 @@ def _check_digest(content: bytes) -> None:
 
 def _rebuild(groups: dict[str, Any], model_class: Callable[[str], type[Model]]) -> Posterior:
     arrays = {name: variable.to_numpy() for name, variable in groups.pop(_GROUP).items()}
-    content = decode(json.loads(arrays["manifest"].tobytes()), arrays)
-    model = _rebuilt(model_class(content["kind"]), content["arguments"])
+    manifest = json.loads(arrays["manifest"].tobytes())
+    # Importing the model's class comes first: that registers the records among its arguments.
+    kind = model_class(dict(manifest["items"])["kind"])
+    content = decode(manifest, arrays)
+    model = _rebuilt(kind, content["arguments"])
     if model.terms != content["terms"]:
         raise KeyError("the stored formula gives other terms than the stored draws have")
     saved = content["estimate"]

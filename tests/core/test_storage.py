@@ -1,5 +1,7 @@
 import io
 import pickle
+import subprocess
+import sys
 
 import arviz
 import numpy as np
@@ -83,3 +85,9 @@ def test_files_of_every_released_format_open(file):
     assert_allclose(fit.summary()["mean"], expected["mean"][:-1], rtol=1e-9)
     assert fit.waic().elpd == pytest.approx(expected["mean"]["waic"], rel=1e-6)
     assert np.isfinite(fit.predict(draws=2)).all()
+
+
+def test_a_fit_opens_in_a_process_that_has_not_used_its_model():
+    code = "import sys, bayes_mex as bm; print(*(bm.load(file).model._kind for file in sys.argv[1:]))"
+    opened = subprocess.run([sys.executable, "-c", code, *SAVED], capture_output=True, text=True, check=True)
+    assert opened.stdout.split() == [file.stem for file in SAVED]
