@@ -28,9 +28,9 @@ def span(columns: Array, sizes: Array) -> Array:
 
 def trace_products(matrices: Sequence[Sparse]) -> Array:
     """tr(A B) for each pair of symmetric matrices."""
-    traces = np.empty((len(matrices),) * 2)
-    for i, j in itertools.combinations_with_replacement(range(len(matrices)), 2):
-        traces[i, j] = traces[j, i] = matrices[i].multiply(matrices[j]).sum()
+    traces = np.diag([matrix.data @ matrix.data for matrix in matrices])
+    for i, j in itertools.combinations(range(len(matrices)), 2):
+        traces[i, j] = traces[j, i] = matrices[i].multiply(matrices[j]).data.sum()
     return traces
 
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import scipy.special
 
 from bayes_mex.data.tables import as_table
 from bayes_mex.dependence.moments import Quadratic, classical, holm, span
-from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
+from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import Fit, Sample, sizes
 from bayes_mex.errors import BayesMexError, check_choice, warn
 from bayes_mex.numerics.arrays import Array
@@ -209,7 +208,7 @@ def _classical(sample: Sample, fit: Fit) -> pd.DataFrame:
     rows = {}
     for name, network in sample.candidates.items():
         if all(matrix is network.matrices[0] for matrix in network.matrices):
-            stacked = scipy.sparse.block_diag(network.matrices[1:] or network.matrices, format="csr")
+            stacked = block_diagonal(network.matrices[1:] or network.matrices)
             linked = int(np.count_nonzero(np.diff(stacked.indptr)))
             with np.errstate(all="ignore"):  # Moran's I is undefined with fewer linked units than regressors
                 rows[name] = classical(stacked, fit.basis, fit.y, fit.residuals, linked)

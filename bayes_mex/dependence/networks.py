@@ -74,15 +74,33 @@ class Network:
         """The symmetric block-diagonal matrix of the quadratic moment, for transformed residuals."""
         count, first = len(self.matrices), self.matrices[0]
         if weighting == "initial" or all(matrix is first for matrix in self.matrices):
-            blocks = [first] * max(count - 1, 1)
-        elif weighting == "average":
-            blocks = [sum(self.matrices[1:], first) / count] * (count - 1)
-        else:
-            shares, later, blocks = helmert(count) ** 2, self.matrices[-1], []
-            for t in range(count - 2, -1, -1):
-                blocks.insert(0, shares[t, t] * self.matrices[t] + shares[t, -1] * later)
-                later = later + self.matrices[t]
-        return scipy.sparse.block_diag([(block + block.T) / 2 for block in blocks], format="csr")
+            return block_diagonal([_symmetric(first)] * max(count - 1, 1))
+        *earlier, later = map(_symmetric, self.matrices)
+        if weighting == "average":
+            return block_diagonal([sum(earlier, later) / count] * (count - 1))
+        shares, blocks = helmert(count) ** 2, []
+        for t in range(count - 2, -1, -1):
+            blocks.append(shares[t, t] * earlier[t] + shares[t, -1] * later)
+            later = later + earlier[t] if t else later
+        return block_diagonal(blocks[::-1])
+
+
+def _symmetric(matrix: Sparse) -> Sparse:
+    return (matrix + matrix.T) / 2
+
+
+def block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
+    """Of square blocks of one size. scipy's own version sorts every link again, which dominates a large test."""
+    n, starts = blocks[0].shape[0], np.cumsum([0, *(block.nnz for block in blocks)])
+    kind = scipy.sparse.get_index_dtype(maxval=max(int(starts[-1]), n * len(blocks)))
+    indices = np.concatenate([block.indices.astype(kind) + at * n for at, block in enumerate(blocks)])
+    ends = [block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False)]
+    arrays = (
+        np.concatenate([block.data for block in blocks]),
+        indices,
+        np.concatenate([[0], *ends]).astype(kind),
+    )
+    return scipy.sparse.csr_array(arrays, shape=(n * len(blocks),) * 2)
 
 
 def remove_unit_effects(values: Array) -> Array:

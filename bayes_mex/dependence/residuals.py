@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from bayes_mex.data.matching import row_ids
 from bayes_mex.data.panel import Panel
 from bayes_mex.dependence.moments import Quadratic, span
-from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
+from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import sizes
 from bayes_mex.errors import BayesMexError, check_choice, check_count
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
@@ -73,7 +72,7 @@ def moran_check(
     def matrix(network: Network) -> Sparse:
         if present.all():
             return network.quadratic("helmert")
-        whole = scipy.sparse.block_diag(network.matrices, format="csr")
+        whole = block_diagonal(network.matrices)
         return ((whole + whole.T) / 2).tocsr()[present.ravel()][:, present.ravel()]
 
     matrices = [matrix(network) for network in networks.values()]
