@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -14,10 +15,13 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+_NUMBERS = itertools.count()
 
-def constant(value: Any) -> Any:
+
+def constant(value: Any, dtype: Any = float) -> Any:
     """A number or an array as data of the graph, so that changing it compiles nothing."""
-    return pytensor.shared(np.array(value, dtype=float, order="C"))
+    # nutpie's own compiler, which `pm.sample` may use, needs a different name for each.
+    return pytensor.shared(np.array(value, dtype=dtype, order="C"), name=f"constant_{next(_NUMBERS)}")
 
 
 class KernelOp(Op):

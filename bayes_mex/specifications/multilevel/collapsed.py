@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import scipy.linalg
 
@@ -36,7 +35,7 @@ _MOST_EFFORT = 1.9
 
 
 def integers(values: Any) -> Any:
-    return pytensor.shared(np.array(values, dtype=np.int64, order="C"))
+    return constant(values, np.int64)
 
 
 def seed_hyperparameters(model: Multilevel, builder: Builder, estimate: Estimate) -> None:
