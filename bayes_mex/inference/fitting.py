@@ -104,6 +104,14 @@ class Plan:
         return True
 
 
+def checked_seed(draws: int, chains: int, seed: int | None) -> int:
+    """Check the counts that every fit takes, and return its seed: the given one, or a fresh one."""
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("seed", seed, 0)):
+        check_count(name, value, least)
+    return seed
+
+
 def fit(
     model: Model,
     draws: int,
@@ -119,12 +127,10 @@ def fit(
 ) -> Posterior:
     tune = model._sampler_defaults[0] if tune is None else tune
     target_accept = model._sampler_defaults[1] if target_accept is None else target_accept
-    for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
-        check_count(name, value, least)
+    seed = checked_seed(draws, chains, seed)
+    check_count("tune", tune)
     if not isinstance(target_accept, float) or not 0 < target_accept < 1:
         raise BayesMexError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    check_count("seed", seed, 0)
     progress, rng = Progress(show), np.random.default_rng(seed)
     with progress.step("Estimating, and tabulating the likelihood"):
         plan = Plan(model, robust, hyper, options)

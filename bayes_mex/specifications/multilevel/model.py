@@ -20,7 +20,7 @@ from bayes_mex.distributions.priors import (
     scale_default,
     spatial_default,
 )
-from bayes_mex.errors import BayesMexError, check_choice, check_count, collected, examples, suggestion, warn
+from bayes_mex.errors import BayesMexError, check_choice, collected, examples, suggestion, warn
 from bayes_mex.inference.draws import Draws
 from bayes_mex.inference.estimate import Estimate
 from bayes_mex.inference.model import Model
@@ -173,12 +173,10 @@ class Multilevel(Model):
         if hyper != "fixed" or robust or extend or own_priors or self._family or not self.terms:
             sampler = {"tune": tune, "target_accept": target_accept, "extend": extend}
             return super().fit(draws, chains, seed, robust, hyper, progress, **sampler, **options)  # type: ignore[arg-type]
-        from bayes_mex.inference.fitting import Plan
+        from bayes_mex.inference.fitting import Plan, checked_seed
         from bayes_mex.specifications.multilevel.posterior import empirical_bayes
 
-        seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-        for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("seed", seed, 0)):
-            check_count(name, value, least)
+        seed = checked_seed(draws, chains, seed)
         estimate: Any = Plan(self, robust, hyper, options).estimate
         return empirical_bayes(self, estimate, (int(chains), int(draws)), int(seed))
 
