@@ -6,10 +6,10 @@ import importlib
 from typing import Any
 
 from bayes_mex.data import datasets
-from bayes_mex.data.tables import read_table
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.tables import read_table
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, BayesMexWarning
-from bayes_mex.inference.estimate import Estimate
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import load
 
 __version__ = "0.1.0"
@@ -23,16 +23,16 @@ _LAZY = {
     "TransformedPanel": "specifications.transformed_panel",
     "Multilevel": "specifications.multilevel",
     "Level": "specifications.multilevel",
-    "MatrixExponentialNormal": "distributions.spatial",
-    "SARNormal": "distributions.spatial",
+    "MatrixExponentialNormal": "backend.distributions",
+    "SARNormal": "backend.distributions",
     "moran_test": "dependence",
     "moran_check": "dependence",
     "proxy_network": "dependence",
     "nominations": "specifications.network",
-    "Posterior": "inference.posterior",
-    "table": "inference.tabulation",
+    "Posterior": "results.posterior",
+    "table": "results.tabulation",
     "plot_comparison": "report.plots",
-    "compare": "inference.comparison",
+    "compare": "results.comparison",
 }
 
 __all__ = ["BayesMexError", "BayesMexWarning", "Estimate", "Weights", "datasets", "load", "read_table"]

@@ -25,7 +25,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def import_everything() -> None:
     """Imports are left out of the timings."""
-    import bayes_mex.inference.fitting  # noqa: F401
+    import bayes_mex.specifications.fitting  # noqa: F401
 
 
 def measure(function: Callable[..., dict[str, Any]], *arguments: Any, **environment: str) -> dict[str, Any]:

@@ -11,11 +11,11 @@ import pandas as pd
 
 from bayes_mex.cli.specification import Specification, add_arguments
 from bayes_mex.data import describe
-from bayes_mex.data.columns import adopt_column
-from bayes_mex.data.design import Design
-from bayes_mex.data.formula import Formula
-from bayes_mex.data.matching import require_column, row_ids
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.read.columns import adopt_column
+from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, collected
 
 _ROLES = ("lag", "space_time", "error", "contextual_weights", "weights")

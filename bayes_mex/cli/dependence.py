@@ -6,8 +6,8 @@ import argparse
 from typing import Any
 
 from bayes_mex.cli.specification import Specification, check_keys, keywords
-from bayes_mex.data.files import locate
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.files import locate
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError
 
 _SHARED = ("formula", "data", "id", "unit", "time", "time_effects", "missing")  # by a model and a test

@@ -7,10 +7,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from bayes_mex.backend.progress import Progress
 from bayes_mex.cli.specification import Specification, add_arguments
-from bayes_mex.data.output import csv_text, write_text
+from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError, warn
-from bayes_mex.inference.progress import Progress
 
 
 def register(commands: Any) -> None:

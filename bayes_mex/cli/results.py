@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import bayes_mex as bm
-from bayes_mex.data.output import csv_text, write_text
+from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError
 
 _FIT = "a saved fit, or the folder that holds its posterior.nc"

@@ -12,15 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mex.data.files import locate
-from bayes_mex.data.grid import Options
-from bayes_mex.data.matching import require_column
-from bayes_mex.data.tables import as_table, load_table, read_table
-from bayes_mex.data.text import read_text
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.files import locate
+from bayes_mex.data.read.grid import Options
+from bayes_mex.data.read.tables import as_table, load_table, read_table
+from bayes_mex.data.read.text import read_text
+from bayes_mex.data.weights.matching import require_column
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, suggestion
-from bayes_mex.inference.model import Model
 from bayes_mex.specifications import KINDS, model_class
+from bayes_mex.specifications.model import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_mex.cli.specification import Specification, add_arguments, check_keys
-from bayes_mex.data.output import csv_text, write_text
+from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError, check_count, suggestion
 
 

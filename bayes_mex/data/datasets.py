@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_mex.data.files import PREFIX, locate
-from bayes_mex.data.tables import read_table
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.files import PREFIX, locate
+from bayes_mex.data.read.tables import read_table
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
 
 __all__ = ["load", "names", "path", "weights"]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse.csgraph
 
-from bayes_mex.data.ids import as_index, positions
-from bayes_mex.data.values import tidy
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.ids import as_index, positions
+from bayes_mex.data.read.values import tidy
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import examples
 
 Facts = Iterator[tuple[str, str]]

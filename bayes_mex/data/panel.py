@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.matching import require_column
+from bayes_mex.data.weights.matching import require_column
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from bayes_mex.data.tables import as_table
+from bayes_mex.data.read.tables import as_table
 from bayes_mex.dependence.moments import Quadratic, classical, holm, span
 from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import Fit, Sample, sizes

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayes_mex.data.ids import positions
-from bayes_mex.data.matching import align
 from bayes_mex.data.panel import helmert
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.ids import positions
+from bayes_mex.data.weights.matching import align
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array, Sparse
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayes_mex.data.matching import require_column, row_ids
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, check_count
 
 _MOST_LINKS = 200_000_000

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.matching import row_ids
 from bayes_mex.data.panel import Panel
+from bayes_mex.data.weights.matching import row_ids
 from bayes_mex.dependence.moments import Quadratic, span
 from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import sizes
@@ -18,8 +18,8 @@ from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.report.summary import Summary
 
 if TYPE_CHECKING:
-    from bayes_mex.inference.model import Model
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.results.posterior import Posterior
+    from bayes_mex.specifications.model import Model
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import INTERCEPT, Design, check_rank
-from bayes_mex.data.matching import row_ids
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
 from bayes_mex.data.panel import Panel, order_periods
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.weights.matching import row_ids
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.dependence.moments import span
 from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
 from bayes_mex.errors import BayesMexError, examples, warn

@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from bayes_mex.data.files import locate
-from bayes_mex.data.ids import as_ids, positions
+from bayes_mex.data.read.files import locate
+from bayes_mex.data.read.ids import as_ids, positions
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_mex.data.output import inert, write_text
+from bayes_mex.data.read.output import inert, write_text
 from bayes_mex.errors import check_choice
 
 _LATEX = {

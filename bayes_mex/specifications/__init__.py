@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from bayes_mex.errors import BayesMexError, suggestion
 
 if TYPE_CHECKING:
-    from bayes_mex.inference.model import Model
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.results.posterior import Posterior
+    from bayes_mex.specifications.model import Model
 
 # The name of each model in TOML specifications and saved fits, with its folder and class.
 KINDS = {
@@ -33,6 +33,6 @@ def model_class(kind: str) -> type[Model]:
 
 def load(path: str | os.PathLike[str]) -> Posterior:
     """Open a fit that `Posterior.save` or `bayes-mex fit` wrote. It needs no other file, and runs no stored code."""
-    from bayes_mex.inference.storage import read
+    from bayes_mex.results.storage import read
 
     return read(path, model_class)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mex.errors import BayesMexError, examples
-from bayes_mex.inference.model import Model
+from bayes_mex.specifications.model import Model
 from bayes_mex.studies.results import Row, posterior_rows
 
 _THINNING = 4

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.spatial
 
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array
 
 

@@ -13,8 +13,8 @@ import scipy.special
 from bayes_mex.report.summary import Summary
 
 if TYPE_CHECKING:
-    from bayes_mex.inference.estimate import Estimate
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.results.estimate import Estimate
+    from bayes_mex.results.posterior import Posterior
 
 Row = dict[str, Any]
 RANK_BINS = 10

@@ -7,9 +7,10 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
-from bayes_mex.distributions.priors import FAMILIES, as_prior
-from bayes_mex.inference import density, fitting
-from bayes_mex.inference.diagnostics import convergence, sampler_problems
+from bayes_mex.backend import density
+from bayes_mex.components.priors import FAMILIES, as_prior
+from bayes_mex.results.diagnostics import convergence, sampler_problems
+from bayes_mex.specifications import fitting
 
 QUIET = {"seed": 1, "progress": False}
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
-from bayes_mex.inference.encoding import decode, encode
+from bayes_mex.results.encoding import decode, encode
 from bayes_mex.specifications import KINDS
 from tests.support import ROOT
 

@@ -8,7 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
-from bayes_mex.inference.density import Density
+from bayes_mex.backend.density import Density
 from tests.cross_section.dense import Dense, gradient
 from tests.support import conditional_log_densities
 

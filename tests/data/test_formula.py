@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mex as bm
-from bayes_mex.data.design import Design
-from bayes_mex.data.formula import Formula
+from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.formula import Formula
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
 RNG = np.random.default_rng(1)

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import bayes_mex as bm
-from bayes_mex.data import limits
+from bayes_mex.data.read import limits
 
 MARKET = "%%MatrixMarket matrix {} real general\n"
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_mex as bm
-from bayes_mex.data.ids import positions
+from bayes_mex.data.read.ids import positions
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
 FORMULA = "crime ~ inc + hoval"

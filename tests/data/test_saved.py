@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import bayes_mex as bm
-from bayes_mex.data.output import csv_text, write_text
-from bayes_mex.inference import storage
-from bayes_mex.inference.encoding import decode, encode
+from bayes_mex.data.read.output import csv_text, write_text
+from bayes_mex.results import storage
+from bayes_mex.results.encoding import decode, encode
 
 
 @pytest.fixture(scope="module")

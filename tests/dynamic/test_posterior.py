@@ -5,7 +5,7 @@ import scipy.special
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
-from bayes_mex.inference.draws import Draws
+from bayes_mex.components.draws import Draws
 from bayes_mex.specifications.dynamic_panel.pymc_model import only_stationary
 from tests.dynamic.dense import ROLES, arrays, dynamic, operators, simulated
 from tests.support import PEERS, ROOT, conditional_log_densities, peer_inputs

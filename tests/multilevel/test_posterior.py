@@ -10,7 +10,7 @@ import scipy.stats
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
-from bayes_mex.inference.draws import Draws
+from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.multilevel import collapsed, effects
 from tests.multilevel.dense import Case

@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import bayes_mex as bm
-from bayes_mex.inference.plotting import loo_pit
+from bayes_mex.results.plotting import loo_pit
 from tests.cross_section.dense import Dense
 
 NAME = "<script>alert(1)</script> $_$"

@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_mex as bm
-from bayes_mex.inference.draws import Draws
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.transforms import TRANSFORMS
 from bayes_mex.numerics.filters import Autoregressive
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.transformed_panel.bootstrap import Score
 from bayes_mex.specifications.transformed_panel.components import Components
 from bayes_mex.specifications.transformed_panel.simulator import Outcomes
-from bayes_mex.specifications.transformed_panel.transforms import TRANSFORMS
 from bayes_mex.studies.designs.transformed import DESIGNS, BoxCoxPanel
 from tests.support import PEERS, ROOT, peer_cases, peer_inputs, peer_name, random_network
 from tests.transformed.dense import CASES, NETWORK, Dense, h, panel

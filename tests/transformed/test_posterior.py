@@ -6,7 +6,7 @@ import scipy.special
 import scipy.stats
 
 import bayes_mex as bm
-from bayes_mex.inference.draws import Draws
+from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.transformed_panel import pymc_model
 from tests.support import conditional_log_densities
@@ -58,7 +58,7 @@ def evaluator(model, **options):
     import pytensor.tensor as pt
     from pytensor.compile.mode import Mode
 
-    from bayes_mex.inference.fitting import Plan
+    from bayes_mex.specifications.fitting import Plan
 
     builder = Plan(model, options.get("robust", False), "sample", {}).build()
     graph, names = builder.model, [name for name in model.priors if name not in model.terms]

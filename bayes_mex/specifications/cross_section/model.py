@@ -9,22 +9,22 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import Design, check_rank
-from bayes_mex.data.matching import align, row_ids, same_units
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
-from bayes_mex.distributions.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.spillovers import Channel
+from bayes_mex.data.formula.design import Design, check_rank
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import align, row_ids, same_units
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.inference import spatial
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
-from bayes_mex.inference.model import Model
-from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications import spatial
+from bayes_mex.specifications.model import Model
 
 
 class CrossSection(Model):

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.matching import align
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
-from bayes_mex.distributions.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.spillovers import Channel
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import align
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.model import Model
-from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.filters import FILTERS
@@ -23,9 +22,10 @@ from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditiona
 from bayes_mex.specifications.dynamic_panel.layout import Layout, deviations, stacked
 from bayes_mex.specifications.dynamic_panel.simulator import Simulator
 from bayes_mex.specifications.dynamic_panel.transition import Transition
+from bayes_mex.specifications.model import Model
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
+    from bayes_mex.backend.builder import Builder
 
 _ROLES = ("lag", "space_time", "error")
 
@@ -112,7 +112,7 @@ class FixedEffectsPanel(Model):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayes_mex.distributions.table_op import table_at
+        from bayes_mex.backend.ops.table import table_at
 
         error, count = self._transition.error, self._layout.regressors.shape[1] - 1
         if error is None or not self._layout.every_period or builder.fix_hyper:

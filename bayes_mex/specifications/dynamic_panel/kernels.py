@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_mex.distributions.kernel_op import KernelOp
+from bayes_mex.backend.ops.kernel import KernelOp
 from bayes_mex.numerics.arrays import Array
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import INTERCEPT, Design, check_rank
-from bayes_mex.data.formula import Formula
-from bayes_mex.data.ids import positions
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.formula.formula import Formula
 from bayes_mex.data.panel import Panel, helmert
+from bayes_mex.data.read.ids import positions
 from bayes_mex.errors import BayesMexError, check_choice, collected, examples, warn
 from bayes_mex.numerics.arrays import Array
 

@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import check_rank
-from bayes_mex.data.tables import as_table
-from bayes_mex.distributions.priors import Parameter, Prior
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import Parameter, Prior
+from bayes_mex.data.formula.design import check_rank
+from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
-from bayes_mex.inference.spatial import impact_draws
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.optimize import Maximum
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.dynamic_panel.adjustment import (
     Adjustment,
     GeneralAdjustment,
@@ -30,11 +29,12 @@ from bayes_mex.specifications.dynamic_panel.estimator import Likelihood
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.results import COVARIANCES, DynamicEstimate, estimate_panel
 from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME
+from bayes_mex.specifications.spatial import impact_draws
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.backend.builder import Builder
     from bayes_mex.numerics.regression_table import RegressionTable
+    from bayes_mex.results.posterior import Posterior
 
 
 class DynamicPanel(FixedEffectsPanel):

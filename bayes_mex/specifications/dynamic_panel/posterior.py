@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.tables import as_table
+from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestion, warn
-from bayes_mex.inference.posterior import Posterior
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.posterior import Posterior
 from bayes_mex.specifications.dynamic_panel.results import HORIZONS, side_by_side
 
 if TYPE_CHECKING:

@@ -16,11 +16,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayes_mex.distributions.builder import Builder
-from bayes_mex.distributions.kernel_op import constant
-from bayes_mex.distributions.table_op import table_at
+from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.ops.kernel import constant
+from bayes_mex.backend.ops.table import table_at
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError
-from bayes_mex.inference.draws import Draws
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate
 from bayes_mex.numerics.regression_table import Axis
@@ -30,7 +30,7 @@ from bayes_mex.specifications.dynamic_panel.layout import stacked
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME
 
 if TYPE_CHECKING:
-    from bayes_mex.inference.estimate import Estimate
+    from bayes_mex.results.estimate import Estimate
     from bayes_mex.specifications.dynamic_panel.model import DynamicPanel
 
 CAPPED = "adjustment_capped"

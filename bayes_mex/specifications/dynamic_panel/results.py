@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.dynamic_panel.covariance import differences, root_of
 from bayes_mex.specifications.dynamic_panel.estimator import Point
 from bayes_mex.specifications.dynamic_panel.spectrum import other_signs

@@ -11,22 +11,22 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import check_choice
-from bayes_mex.inference import spatial
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.regression_table import RegressionTable, Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications import spatial
 from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.transition import LAG, across
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
+    from bayes_mex.backend.builder import Builder
 
 
 def _repeated(matrix: Any, copies: int) -> Any:

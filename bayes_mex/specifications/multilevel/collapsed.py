@@ -16,17 +16,17 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy.linalg
 
-from bayes_mex.distributions.kernel_op import constant
-from bayes_mex.distributions.multilevel_op import Collapsed
-from bayes_mex.distributions.table_op import table_at
+from bayes_mex.backend.ops.kernel import constant
+from bayes_mex.backend.ops.multilevel import Collapsed
+from bayes_mex.backend.ops.table import table_at
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.multilevel.marginal import Hyper
 from bayes_mex.specifications.multilevel.table import Box, FinestTable, find_box
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.draws import Draws
-    from bayes_mex.inference.estimate import Estimate
+    from bayes_mex.backend.builder import Builder
+    from bayes_mex.components.draws import Draws
+    from bayes_mex.results.estimate import Estimate
     from bayes_mex.specifications.multilevel.model import Multilevel
 
 _WALL = 200.0

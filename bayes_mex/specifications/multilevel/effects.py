@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_mex.errors import warn
-from bayes_mex.inference.conditional import Conditionals
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
+from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.interpolate
 import scipy.optimize
 
+from bayes_mex.components.families import Discrete
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import grid_peaks
-from bayes_mex.specifications.multilevel.families import Discrete
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.columns import adopt_column, find_column
-from bayes_mex.data.design import INTERCEPT, Design, check_finite
-from bayes_mex.data.formula import Formula
-from bayes_mex.data.matching import require_column
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_finite
+from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.read.columns import adopt_column, find_column
+from bayes_mex.data.weights.matching import require_column
 from bayes_mex.errors import BayesMexError, collected, examples, suggestion
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.multilevel.levels import Level, locate

@@ -16,18 +16,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_mex.distributions.filter_op import Network
-from bayes_mex.distributions.kernel_op import constant
-from bayes_mex.distributions.multilevel_op import Observed
+from bayes_mex.backend.ops.filter import Network
+from bayes_mex.backend.ops.kernel import constant
+from bayes_mex.backend.ops.multilevel import Observed
+from bayes_mex.components.families import Ordinal
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.multilevel.collapsed import integers, seed_hyperparameters
 from bayes_mex.specifications.multilevel.effects import split
-from bayes_mex.specifications.multilevel.families import Ordinal
 from bayes_mex.specifications.multilevel.marginal import Smoother
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.estimate import Estimate
+    from bayes_mex.backend.builder import Builder
+    from bayes_mex.results.estimate import Estimate
     from bayes_mex.specifications.multilevel.model import Multilevel
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.columns import adopt_column
-from bayes_mex.data.ids import positions
-from bayes_mex.data.matching import align, require_column
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.columns import adopt_column
+from bayes_mex.data.read.ids import positions
+from bayes_mex.data.weights.matching import align, require_column
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion
-from bayes_mex.inference.encoding import storable
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import FILTERS
+from bayes_mex.results.encoding import storable
 from bayes_mex.specifications.multilevel.tiers import Tier
 
 

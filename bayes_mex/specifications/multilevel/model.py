@@ -11,29 +11,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import INTERCEPT, Design, check_rank
-from bayes_mex.data.tables import as_table
-from bayes_mex.distributions.priors import (
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.families import FAMILIES, Ordinal, Poisson
+from bayes_mex.components.priors import (
     Parameter,
     Prior,
     coefficient_defaults,
     scale_default,
     spatial_default,
 )
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, collected, examples, suggestion, warn
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
-from bayes_mex.inference.model import Model
 from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications.model import Model
 from bayes_mex.specifications.multilevel import effects, estimator, inputs, results
 from bayes_mex.specifications.multilevel import levels as hierarchy
-from bayes_mex.specifications.multilevel.families import FAMILIES, Ordinal, Poisson
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal
 from bayes_mex.specifications.multilevel.tiers import Tier
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.backend.builder import Builder
+    from bayes_mex.results.posterior import Posterior
 
 _MOST_COLUMNS = 200  # with more regressors and coarse units, sampling the effects beats integrating them out
 
@@ -173,7 +173,7 @@ class Multilevel(Model):
         if hyper != "fixed" or robust or extend or own_priors or self._family or not self.terms:
             sampler = {"tune": tune, "target_accept": target_accept, "extend": extend}
             return super().fit(draws, chains, seed, robust, hyper, progress, **sampler, **options)  # type: ignore[arg-type]
-        from bayes_mex.inference.fitting import Plan, checked_seed
+        from bayes_mex.specifications.fitting import Plan, checked_seed
         from bayes_mex.specifications.multilevel.posterior import empirical_bayes
 
         seed = checked_seed(draws, chains, seed)

@@ -11,9 +11,9 @@ import scipy.special
 import xarray as xr
 
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.inference.fitting import assemble
-from bayes_mex.inference.posterior import Posterior, Record
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.posterior import Posterior, Record
+from bayes_mex.specifications.fitting import assemble
 
 if TYPE_CHECKING:
     from bayes_mex.specifications.multilevel.model import Multilevel

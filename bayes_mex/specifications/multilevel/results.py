@@ -9,9 +9,9 @@ import pandas as pd
 import scipy.special
 
 from bayes_mex.errors import check_probability, examples
-from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.multilevel.covariance import Sandwich
 from bayes_mex.specifications.multilevel.effects import moments
 from bayes_mex.specifications.multilevel.estimator import limit

@@ -24,7 +24,7 @@ from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Autoregressive, Filter
 
 if TYPE_CHECKING:
-    from bayes_mex.data.weights import Weights
+    from bayes_mex.data.weights.weights import Weights
 
 DENSE_REGIONS = 4_000  # the most regions whose covariance is formed: coarser and matrix-exponential levels
 _SMALLEST_BLOCK = 64

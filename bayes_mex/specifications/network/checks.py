@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import check_rank
+from bayes_mex.data.formula.design import check_rank
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Exponential

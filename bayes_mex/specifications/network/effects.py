@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mex.inference.conditional import Conditionals
-from bayes_mex.inference.spatial import precision_diagonal
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
+from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.network.regression import Direction, Sample
+from bayes_mex.specifications.spatial import precision_diagonal
 
 _PIECE = 2_500  # people whose tables are built together
 

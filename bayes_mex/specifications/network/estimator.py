@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from bayes_mex.errors import BayesMexError, examples
-from bayes_mex.inference.spatial import rival_maxima
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize
 from bayes_mex.specifications.network import covariance
 from bayes_mex.specifications.network.regression import GroupRegression, Point
 from bayes_mex.specifications.network.robust import RobustScores
+from bayes_mex.specifications.spatial import rival_maxima
 
 
 @dataclass(frozen=True)

@@ -10,32 +10,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import INTERCEPT, Design
-from bayes_mex.data.ids import positions
-from bayes_mex.data.matching import align, require_column, row_ids, same_units
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
-from bayes_mex.distributions.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default, spatial_default
+from bayes_mex.components.spillovers import Channel
+from bayes_mex.data.formula.design import INTERCEPT, Design
+from bayes_mex.data.read.ids import positions
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import align, require_column, row_ids, same_units
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
-from bayes_mex.inference import spatial
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
-from bayes_mex.inference.model import Model
-from bayes_mex.inference.spillovers import Channel
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.filters import Exponential
+from bayes_mex.numerics.groups import Groups
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.regression_table import Axis, RegressionTable, Surface
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications import spatial
+from bayes_mex.specifications.model import Model
 from bayes_mex.specifications.network import checks, estimator
 from bayes_mex.specifications.network.effects import Values, conditionals, group_effects, reach
-from bayes_mex.specifications.network.groups import Groups
 from bayes_mex.specifications.network.regression import GroupRegression, Sample
 from bayes_mex.specifications.network.results import NetworkEstimate
 from bayes_mex.specifications.network.ties import nominations, within_groups
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.backend.builder import Builder
+    from bayes_mex.results.posterior import Posterior
 
 _POOLING = "pooling_coordinate"  # the table's axis for σ_λ / σ
 _METHODS = {
@@ -290,7 +290,7 @@ class Network(Model):
             return super()._build(builder, estimate, table)
         import pymc as pm
 
-        from bayes_mex.distributions.kernel_op import constant
+        from bayes_mex.backend.ops.kernel import constant
 
         assert table is not None
         sigma, between = builder.parameter("sigma"), builder.parameter(self._between)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_mex.inference.draws import describe
-from bayes_mex.inference.posterior import Posterior, _interval_name
+from bayes_mex.components.draws import describe
 from bayes_mex.numerics.arrays import chunks
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.posterior import Posterior, _interval_name
 from bayes_mex.specifications.network.results import influence_title, side_by_side
 
 if TYPE_CHECKING:

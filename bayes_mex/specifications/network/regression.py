@@ -17,8 +17,8 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, orthonormalize
 from bayes_mex.numerics.filters import Exponential
+from bayes_mex.numerics.groups import Groups
 from bayes_mex.numerics.regression_table import Slice
-from bayes_mex.specifications.network.groups import Groups
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, suggestion
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate, _wald
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.estimate import Estimate, _wald
 from bayes_mex.specifications.network.effects import group_effects
 
 if TYPE_CHECKING:

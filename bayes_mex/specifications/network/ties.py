@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayes_mex.data.ids import positions
-from bayes_mex.data.matching import require_column, row_ids
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.read.ids import positions
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 

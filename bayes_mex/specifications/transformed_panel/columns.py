@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_mex.components.transforms import BoxCox
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate
-from bayes_mex.specifications.transformed_panel.transforms import BoxCox
 
 
 @dataclass(frozen=True)

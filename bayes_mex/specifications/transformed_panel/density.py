@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 
-from bayes_mex.distributions.kernel_op import KernelOp, constant
+from bayes_mex.backend.ops.kernel import KernelOp, constant
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.transformed_panel.columns import Expansion
 from bayes_mex.specifications.transformed_panel.strata import Strata

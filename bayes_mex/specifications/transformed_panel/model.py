@@ -11,35 +11,35 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.design import INTERCEPT, Design, check_rank
-from bayes_mex.data.matching import align
-from bayes_mex.data.panel import Panel
-from bayes_mex.data.tables import as_table
-from bayes_mex.data.weights import Weights
-from bayes_mex.distributions.priors import (
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import (
     Parameter,
     Prior,
     coefficient_defaults,
     scale_default,
     spatial_default,
 )
+from bayes_mex.components.transforms import TRANSFORMS
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.panel import Panel
+from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.matching import align
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
-from bayes_mex.inference.model import Model
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.filters import FILTERS
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications.model import Model
 from bayes_mex.specifications.transformed_panel import prediction, results
 from bayes_mex.specifications.transformed_panel.columns import Columns, Scaling
 from bayes_mex.specifications.transformed_panel.components import LARGEST_EXPONENTIAL, Components
 from bayes_mex.specifications.transformed_panel.estimator import Likelihood, Solution
 from bayes_mex.specifications.transformed_panel.residuals import Residuals
-from bayes_mex.specifications.transformed_panel.transforms import TRANSFORMS
 
 if TYPE_CHECKING:
-    from bayes_mex.distributions.builder import Builder
-    from bayes_mex.inference.posterior import Posterior
+    from bayes_mex.backend.builder import Builder
+    from bayes_mex.results.posterior import Posterior
 
 _TYPICAL_POWER = 0.4  # where the design is checked and default priors are scaled: neither log nor linear
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.errors import BayesMexError, collected
-from bayes_mex.inference.posterior import Posterior
+from bayes_mex.results.posterior import Posterior
 from bayes_mex.specifications.transformed_panel.prediction import average_slopes
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.ids import positions
+from bayes_mex.components.draws import Draws
+from bayes_mex.data.read.ids import positions
 from bayes_mex.errors import BayesMexError, examples, warn
-from bayes_mex.inference.draws import Draws
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.specifications.transformed_panel.simulator import Outcomes

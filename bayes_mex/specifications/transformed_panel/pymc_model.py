@@ -11,13 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy.linalg
 
-from bayes_mex.distributions.builder import Builder
-from bayes_mex.distributions.kernel_op import constant
-from bayes_mex.distributions.priors import Parameter
-from bayes_mex.distributions.table_op import table_at
-from bayes_mex.inference.draws import Draws
-from bayes_mex.inference.estimate import Estimate
+from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.ops.kernel import constant
+from bayes_mex.backend.ops.table import table_at
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.priors import Parameter
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.transformed_panel.columns import Expansion
 from bayes_mex.specifications.transformed_panel.density import WALL, column_series, panel_density
 from bayes_mex.specifications.transformed_panel.strata import Strata, link

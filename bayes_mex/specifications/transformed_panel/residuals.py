@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_mex.errors import warn
-from bayes_mex.inference.conditional import Conditionals
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
+from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.transformed_panel.columns import Expansion
 from bayes_mex.specifications.transformed_panel.components import Components
 from bayes_mex.specifications.transformed_panel.estimator import Likelihood

@@ -12,8 +12,8 @@ import scipy.optimize
 import scipy.special
 
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
-from bayes_mex.inference.estimate import Estimate
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.transformed_panel.bootstrap import bootstrap
 from bayes_mex.specifications.transformed_panel.prediction import average_slopes
 from bayes_mex.specifications.transformed_panel.simulator import Outcomes

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.special
 
+from bayes_mex.components.transforms import BoxCox
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.specifications.transformed_panel.transforms import BoxCox
 
 _NEAR = 8.5  # standard deviations, beyond which a normal has no mass in double precision
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)

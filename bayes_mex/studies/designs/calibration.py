@@ -12,7 +12,7 @@ import scipy.sparse
 
 import bayes_mex as bm
 from bayes_mex.errors import check_choice
-from bayes_mex.inference.model import Model
+from bayes_mex.specifications.model import Model
 from bayes_mex.studies.calibration import Calibration
 from bayes_mex.studies.networks import nearest_neighbours
 from bayes_mex.studies.results import Row

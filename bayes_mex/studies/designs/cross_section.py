@@ -45,7 +45,7 @@ class NetworkChoice:
     draws: int = 250
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        from bayes_mex.inference.comparison import compare
+        from bayes_mex.results.comparison import compare
         from bayes_mex.specifications.cross_section import MESS
 
         points, data = rng.random((self.n, 2)), pd.DataFrame(rng.normal(size=(self.n, 2)), columns=["a", "b"])

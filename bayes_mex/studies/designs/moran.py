@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.dependence import moran_test, proxy_network
 from bayes_mex.errors import check_choice, collected
 from bayes_mex.numerics.arrays import Array

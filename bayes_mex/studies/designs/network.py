@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayes_mex.data.weights import Weights
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Exponential

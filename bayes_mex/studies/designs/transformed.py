@@ -10,8 +10,8 @@ import pandas as pd
 import scipy.special
 
 from bayes_mex.errors import check_choice
-from bayes_mex.inference.estimate import Estimate
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.transformed_panel import TransformedPanel
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
 

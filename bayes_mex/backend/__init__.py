@@ -1,0 +1,1 @@
+"""From a model's description to PyMC graphs, and from those to draws."""

@@ -1,0 +1,1 @@
+"""PyTensor operations, most of them numba kernels with hand-written gradients."""

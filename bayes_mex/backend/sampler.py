@@ -1,0 +1,130 @@
+"""Run NUTS in coordinates that the estimate has whitened."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+import scipy.optimize
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.density import LIKELIHOOD, Density
+from bayes_mex.backend.progress import Progress
+from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.optimize import jacobian
+
+_LAPLACE_LIMIT = 400  # with more coordinates the mode is no guide, and the seed's own scales are used
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "n_steps": "n_steps",
+    "depth": "tree_depth",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float
+
+
+def sample(
+    builder: Builder, settings: Settings, rng: np.random.Generator, progress: Progress
+) -> tuple[Any, Any]:
+    """The posterior and the sampler's statistics, as two datasets."""
+    model, seed = builder.model, _complete_seed(builder)
+    names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in builder.hidden]
+    centre, spread = (np.concatenate([part[i] for part in seed.values()], axis=None) for i in (0, 1))
+    with progress.step("Compiling the model (slow only the first time for each kind of model)"):
+        density = Density(model, {name: part[0].shape for name, part in seed.items()}, names)
+        if not np.isfinite(density(centre)[0]):
+            raise BayesMexError("The posterior density is zero at the estimate. Check the priors' supports.")
+    root = spread
+    if builder.laplace and density.size <= _LAPLACE_LIMIT:
+        centre, root = _laplace(density, centre, spread)
+    move = np.dot if root.ndim == 2 else np.multiply
+
+    def whitened(z: Array) -> tuple[float, Array]:
+        value, gradient = density(centre + move(root, z))
+        return value, move(gradient, root)
+
+    compiled = from_pyfunc(
+        density.size,
+        lambda: whitened,
+        lambda *_: lambda z: {"z": z},
+        [np.dtype(float)],
+        [(density.size,)],
+        ["z"],
+        make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-1, 1, density.size),
+    )
+    progress.say(f"Sampling {settings.chains} chains of {settings.draws:,} draws")
+    running = nutpie.sample(
+        compiled,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=1,  # the density holds the interpreter lock, so more threads only queue for it
+        seed=int(rng.integers(2**31)),
+        target_accept=settings.target_accept,
+        save_warmup=False,
+        progress_bar=progress.animated,
+        blocking=False,
+    )
+    try:
+        trace = running.wait()
+    except BaseException:
+        running.cancel()  # nutpie would otherwise return the draws so far as if they were all
+        raise
+
+    z = trace["posterior"]["z"].to_numpy().reshape(-1, density.size)
+    values = density.named_values(centre + move(z, root.T))
+    shape, dims = (settings.chains, settings.draws), ("chain", "draw")
+    coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
+    if LIKELIHOOD in values:
+        statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
+    variables = {name: (dims, np.full(shape, value)) for name, value in builder.fixed.items()}
+    labels: dict[str, Any] = {}
+    for name, value in values.items():
+        own = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - 1)]
+        variables[name] = ((*dims, *own), value.reshape(*shape, *value.shape[1:]))  # type: ignore[assignment]
+        labels |= {dim: list(model.coords[dim]) for dim in own if model.coords.get(dim) is not None}
+    return xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords)
+
+
+def _complete_seed(builder: Builder) -> dict[str, tuple[Array, Array]]:
+    """The seed of every free variable. Those that the builder does not know start where PyMC would."""
+    model, seed = builder.model, dict(builder.seed)
+    if unknown := [rv for rv in model.free_RVs if rv.name not in seed]:
+        point = model.initial_point(random_seed=0)
+        for rv in unknown:
+            start = np.asarray(point[model.rvs_to_values[rv].name], dtype=float)
+            seed[rv.name] = start, np.ones_like(start)
+    return seed
+
+
+def _laplace(density: Density, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """Move the seed to the posterior's mode and curvature, which priors can take far from the estimate's."""
+    level = density(centre)[0]
+
+    def cost(z: Array) -> tuple[float, Array]:
+        value, gradient = density(centre + spread * z)
+        return (level - value, -gradient * spread) if np.isfinite(value) else (1e300, np.zeros_like(z))
+
+    mode = scipy.optimize.minimize(cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B").x
+    curvature = jacobian(lambda z: cost(z)[1], mode, np.full(len(mode), 0.02))
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    if not values[0] > 1e-8:
+        return centre, spread
+    # The symmetric root keeps each coordinate close to one parameter, which suits diagonal adaptation.
+    return centre + spread * mode, spread[:, None] * (vectors / np.sqrt(values)) @ vectors.T

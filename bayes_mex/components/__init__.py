@@ -1,0 +1,1 @@
+"""The parts from which a model is described. Nothing here imports PyMC."""

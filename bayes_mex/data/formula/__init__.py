@@ -1,0 +1,1 @@
+"""Formulas, and the checked design matrix that one gives."""

@@ -1,0 +1,300 @@
+"""Evaluate one variable of a formula, such as log(x) or factor(year).
+
+The text is parsed into a tree, and the few kinds of node below are interpreted here. Nothing reaches `eval`.
+"""
+
+from __future__ import annotations
+
+import ast
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import basis_spline, poly, scale
+
+from bayes_mex.data.read.ids import as_index, positions
+from bayes_mex.data.read.limits import check_memory
+from bayes_mex.data.read.values import as_levels, as_numbers, check_lookalikes, clean_label, is_numeric
+from bayes_mex.errors import BayesMexError, examples, suggestion
+from bayes_mex.numerics.arrays import Array
+
+_MOST_COLUMNS = 100  # of a polynomial or a spline
+_UNARY = ("abs", "arcsinh", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
+_UNARY += ("sqrt", "square", "tanh")  # type: ignore[assignment]
+
+
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
+
+
+def _unary(function: Any) -> Callable[[Array], Array]:
+    return lambda x: function(x)  # numpy would take a second argument as the place to write to
+
+
+_ARITHMETIC: dict[str, Callable[..., Array]] = {name: _unary(getattr(np, name)) for name in _UNARY} | {
+    "I": lambda x: x,
+    "as.numeric": lambda x: x,
+    "asinh": _unary(np.arcsinh),
+    "ifelse": _where,
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "maximum": lambda x, y: np.maximum(x, y),
+    "minimum": lambda x, y: np.minimum(x, y),
+    "pmax": lambda x, y: np.maximum(x, y),
+    "pmin": lambda x, y: np.minimum(x, y),
+    "power": lambda x, y: np.power(x, y),
+    "where": _where,
+}
+_FACTORS = ("C", "as.factor", "factor", "relevel")
+FUNCTIONS = sorted(
+    {*_ARITHMETIC, *_FACTORS, "Treatment", "bs", "c", "center", "poly", "scale"}, key=str.lower
+)
+CONSTANTS = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False, "pi": np.pi}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_TESTS: dict[type, Any] = {
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+}
+_NODES = (ast.Call, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List)
+_ALLOWED = (*_NODES, *_OPERATORS, *_TESTS, ast.In, ast.keyword, ast.Load)
+
+
+class Factor(NamedTuple):
+    codes: Array
+    levels: pd.Index
+
+
+def is_plain(tree: ast.expr) -> bool:
+    """Whether a tree has only nodes that `Evaluation` knows."""
+    return all(
+        isinstance(node, _ALLOWED)
+        and (not isinstance(node, ast.Call) or isinstance(node.func, ast.Name))
+        and (not isinstance(node, ast.keyword) or node.arg is not None)
+        and (not isinstance(node, ast.Constant) or isinstance(node.value, int | float | str))
+        for node in ast.walk(tree)
+    )
+
+
+@dataclass
+class Evaluation:
+    """One variable on one table.
+
+    `names` gives the column, function or constant behind each name in the tree. `memory` keeps levels,
+    centres and knots by node, so that later tables are coded like the first.
+    """
+
+    label: str
+    names: Mapping[str, str]
+    columns: Mapping[str, pd.Series]
+    rows: pd.Index
+    memory: dict[ast.AST, Any]
+
+    def variable(self, node: ast.expr) -> Array | Factor | dict[Any, Array]:
+        """Numbers, a factor, or several columns of numbers."""
+        if isinstance(node, ast.Name) and node.id in self.columns:
+            if node not in self.memory and not is_numeric(self.columns[node.id], self.label, self.rows):
+                return self._coded(node, self._factor(node))
+            if self.memory.setdefault(node, None) is not None:
+                return self._coded(node, self._factor(node))
+        elif self._called(node) in _FACTORS:
+            return self._coded(node, self._factor(node))
+        elif isinstance(node, ast.Call) and self._called(node) in ("poly", "bs"):
+            return self._basis(node)
+        return self.numbers(node)
+
+    def numbers(self, node: ast.expr) -> Array:
+        return np.broadcast_to(self._number(node), len(self.rows))
+
+    def _refuse(self, problem: str) -> BayesMexError:
+        return BayesMexError(f"The term {self.label} {problem}.")
+
+    def _called(self, node: ast.AST) -> str | None:
+        is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+        return self.names.get(node.func.id) if is_call else None  # type: ignore[attr-defined]
+
+    def _arguments(self, node: ast.Call, *names: str) -> dict[str, ast.expr]:
+        """The call's arguments by name. The first is required."""
+        given = dict(zip(names, node.args, strict=False))
+        for keyword in node.keywords:
+            if keyword.arg not in names or keyword.arg in given:
+                raise self._refuse(
+                    f"has an unknown or repeated argument. {self._called(node)}() takes {examples(names, 9)}"
+                )
+            given[keyword.arg] = keyword.value
+        if len(node.args) > len(names) or names[0] not in given:
+            raise self._refuse(
+                f"has too many or too few arguments. {self._called(node)}() takes {examples(names, 9)}"
+            )
+        return given
+
+    def _number(self, node: ast.expr) -> Any:
+        """Always floats: powers overflow instead of growing, and truth values add up, as in R."""
+        match node:
+            case ast.Name(id=name) if name in self.columns:
+                return as_numbers(self.columns[name], self.names[name], self.rows)
+            case ast.Name(id=name) if self.names.get(name) in CONSTANTS:
+                return np.float64(CONSTANTS[self.names[name]])
+            case ast.Constant(value=int() | float() as value):
+                return np.float64(value)
+            case ast.BinOp(left, operator, right):
+                return _OPERATORS[type(operator)](self._number(left), self._number(right))
+            case ast.UnaryOp(ast.Not(), operand):
+                return _test(ast.Not, self._number(operand))
+            case ast.UnaryOp(sign, operand):
+                return _OPERATORS[type(sign)](self._number(operand))
+            case ast.BoolOp(joint, parts):
+                return reduce(lambda a, b: _test(type(joint), a, b), map(self._number, parts))
+            case ast.Compare(left, operators, others):
+                return reduce(np.multiply, map(self._compare, [left, *others], operators, others))
+            case ast.Call() if (function := _ARITHMETIC.get(self._called(node) or "")) is not None:
+                parameters = inspect.signature(function).parameters
+                given = self._arguments(node, *parameters)
+                if absent := [n for n, p in parameters.items() if p.default is p.empty and n not in given]:
+                    raise self._refuse(f"lacks the argument {absent[0]}")
+                return function(**{name: self._number(value) for name, value in given.items()})
+            case ast.Call() if self._called(node) in ("scale", "center"):
+                given = self._arguments(node, "x", "center", "scale")
+                values, flags = (
+                    self._finite(given.pop("x")),
+                    {k: bool(self._literal(v)) for k, v in given.items()},
+                )
+                flags = {"scale": self._called(node) == "scale"} | flags
+                return np.asarray(scale(values, **flags, _state=self.memory.setdefault(node, {})))
+        raise self._refuse("uses text, a list, a factor or several columns where one number is needed")
+
+    def _finite(self, node: ast.expr) -> Array:
+        """The argument of a function that pools all rows, where one bad value would spoil them all."""
+        if (bad := ~np.isfinite(values := np.array(self.numbers(node)))).any():
+            raise self._refuse(
+                f"is infinite or undefined in rows {examples(self.rows[bad])}. Correct those values"
+            )
+        return values
+
+    def _literal(self, node: ast.expr) -> Any:
+        """A constant or a list of constants."""
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.List) or (isinstance(node, ast.Call) and self._called(node) == "c"):
+            return [self._literal(item) for item in (node.elts if isinstance(node, ast.List) else node.args)]
+        if np.ndim(value := self._number(node)):
+            raise self._refuse("has a column where a constant is needed")
+        return float(value)
+
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> Array:
+        if _is_text(left):
+            left, right = right, left
+        if not isinstance(operator, ast.In) and not _is_text(right):
+            return _test(type(operator), self._number(left), self._number(right))
+        if not isinstance(operator, ast.Eq | ast.NotEq | ast.In):
+            raise self._refuse("compares text, for which only ==, != and %in% work")
+        (codes, levels), wanted = self._factor(left), self._literal(right)
+        wanted = wanted if isinstance(wanted, list) else [wanted]
+        at = self._find(wanted, levels, must=right not in self.memory)
+        self.memory[right] = True
+        return (np.isin(codes, at) != isinstance(operator, ast.NotEq)).astype(float)
+
+    def _find(self, wanted: list[Any], levels: pd.Index, must: bool = True) -> Array:
+        at = positions(as_index([clean_label(x) if isinstance(x, str) else x for x in wanted]), levels)
+        for lost in np.flatnonzero(at < 0)[:1] if must else ():
+            raise self._refuse(
+                f"names {wanted[lost]!r}, which no row has. {suggestion(wanted[lost], levels)[:-1]}"
+            )
+        return at
+
+    def _factor(self, node: ast.expr) -> Factor:
+        if isinstance(node, ast.Name) and node.id in self.columns:
+            return Factor(*as_levels(self.columns[node.id]))
+        if not isinstance(node, ast.Call) or self._called(node) not in _FACTORS:
+            return Factor(*as_levels(pd.Series(self._finite(node))))
+        given = self._arguments(
+            node, "x", *(("levels", "ref") if "factor" in str(self._called(node)) else ("ref", "levels"))
+        )
+        codes, levels = self._factor(given["x"])
+        first: list[int] = []
+        if node in self.memory:  # the order is fixed, and new data need not have every level
+            return Factor(codes, levels)
+        self.memory[node] = None
+        for name in ("levels", "ref"):
+            if isinstance(option := given.get(name), ast.Call) and self._called(option) == "Treatment":
+                option = self._arguments(option, "base")["base"]
+            if option is not None:
+                listed = self._literal(option)
+                at = self._find(
+                    listed if isinstance(listed, list) else [listed], levels, not isinstance(listed, list)
+                )
+                if isinstance(listed, list) and len(unlisted := levels.delete(at[at >= 0])):
+                    raise self._refuse(f"does not list the levels {examples(unlisted)}. Add them")
+                first = [*at[at >= 0], *first]
+        order = np.array(list(dict.fromkeys([*first, *range(len(levels))])))
+        return Factor(np.argsort(order)[codes], levels[order])
+
+    def _coded(self, node: ast.expr, factor: Factor) -> Factor:
+        """The factor in the levels that it had when it was first seen."""
+        if (factor.codes < 0).any():
+            raise self._refuse(f"is missing in rows {examples(self.rows[factor.codes < 0])}. Fill them in")
+        if self.memory.get(node) is None:
+            if len(factor.levels) < 2:
+                raise self._refuse(
+                    f"has only one level, {factor.levels[0]}, so it explains nothing. Remove it"
+                )
+            check_lookalikes(factor.levels, self.label)
+            self.memory[node] = factor.levels
+            return factor
+        known = self.memory[node]
+        if ((at := positions(factor.levels, known)) < 0).any():
+            raise self._refuse(
+                f"has levels that the model has not seen, and has no coefficient for: "
+                f"{examples(factor.levels[at < 0])}. It knows {examples(known, 10)}"
+            )
+        return Factor(at[factor.codes], known)
+
+    def _basis(self, node: ast.Call) -> dict[Any, Array]:
+        is_poly = self._called(node) == "poly"
+        names = (
+            ("degree", "raw") if is_poly else ("df", "knots", "degree", "include_intercept", "extrapolation")
+        )
+        given = self._arguments(node, "x", *names, *(() if is_poly else ("lower_bound", "upper_bound")))
+        values, options = self._finite(given.pop("x")), {k: self._literal(v) for k, v in given.items()}
+        for size in (options.get("degree", 1), options.get("df", 1), np.size(options.get("knots", 1))):
+            if not isinstance(size, int) or not 0 < size <= _MOST_COLUMNS:
+                raise self._refuse(
+                    f"needs a whole number from 1 to {_MOST_COLUMNS} for its degree, df or knots"
+                )
+            check_memory(32 * size * len(values), f"The term {self.label}", "Lower its degree.")
+        if is_poly and node not in self.memory and len(np.unique(values)) <= options.get("degree", 1):
+            raise self._refuse("has a degree that is not below the number of different values. Lower it")
+        basis = (poly if is_poly else basis_spline)(
+            values, **options, _state=self.memory.setdefault(node, {})
+        )
+        if is_poly:
+            return {at + 1: column for at, column in enumerate(np.asarray(basis).T)}
+        return {key: np.asarray(column) for key, column in basis.items()}
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _test(kind: type, *values: Array) -> Array:
+    """A comparison or a logical operation as 0 or 1, which stays undefined where an operand is."""
+    return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, _TESTS[kind](*values))

@@ -1,0 +1,1 @@
+"""Weights from any source, and their matching to a table's units."""

@@ -1,0 +1,117 @@
+"""Put weights in the order of a table's units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.data.read.columns import adopt_column
+from bayes_mex.data.read.ids import as_ids, as_index, has_repeats, positions
+from bayes_mex.data.weights.weights import Weights
+from bayes_mex.errors import BayesMexError, examples, suggestion, warn
+from bayes_mex.numerics.arrays import Array
+
+
+def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
+    """Refuse an argument that names neither a column nor a level of the index.
+
+    Afterwards `data[name]` works even if the heading had another case, and its labels have no stray spaces.
+    So pass the copy from `as_table`.
+    """
+    if not adopt_column(data, name):
+        raise BayesMexError(f"{role}={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+    column = data[name]
+    if column.dtype == "float64" and (whole := as_index(column)).dtype == "int64":
+        data[name] = whole.to_numpy()  # so that results say 1970, and not 1970.0
+    elif column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "string":
+        trimmed = column.str.strip()
+        if (blank := trimmed.isin([""])).any() or not trimmed.equals(column):
+            data[name] = trimmed.mask(blank)
+
+
+def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.Index:
+    """The id of each row: the named column, or else the index."""
+    if id is not None and id not in data.columns and id == data.index.name:
+        return as_ids(data.index, "the index")
+    if id is not None:
+        require_column(data, id, "id")
+        return as_ids(data[id], f"column {id!r}")
+    labelled = [w for w in weights if w._ids is not None]
+    if not labelled:
+        return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
+    known, index = labelled[0]._labels, as_index(data.index)
+
+    def places(values: Any) -> Array | None:
+        """Where the values stand among the weights' ids, if they hold every one of those once."""
+        try:
+            if values.dtype.name == "geometry" or (positions(pd.Index(values[:1000]), known) < 0).all():
+                return None
+            at = positions(pd.Index(values), known)
+            return at if (at >= 0).sum() == len(known) and not has_repeats(pd.Index(values)) else None
+        except TypeError:  # cells that cannot be ids, such as lists
+            return None
+
+    # Row numbers, shuffled or not, can equal the ids by accident, so they serve only if no column says otherwise.
+    numbered, own = index.name is None and index.dtype.kind == "i", places(index)
+    if own is not None and not numbered:
+        return as_ids(index, "the index")
+    columns = [
+        name
+        for name, column in data.items()
+        if (at := places(column.array)) is not None and (own is None or (at != own).any())
+    ]
+    if not columns and (own is not None or (not numbered and (positions(index, known) >= 0).any())):
+        return as_ids(index, "the index")  # where it lacks some ids, `align` names them
+    remedy = f"Pass id={columns[0]!r}" if columns else "Pass id=, the name of the column that holds them"
+    raise BayesMexError(
+        f"The weights have ids ({examples(known, 3)}), and rows are matched by id, not position. {remedy}."
+    )
+
+
+def align(weights: Any, ids: pd.Index, kept: Array | None = None, role: str = "weights") -> Weights:
+    """The weights of the units `ids`, in that order, and then of those marked in `kept`.
+
+    Weights without ids are taken to be in that order already.
+    """
+    given = Weights(weights)
+    if given._ids is None:
+        if given.n != len(ids):
+            raise BayesMexError(
+                f"The {role} have {given.n:,} rows and no ids, but the data have {len(ids):,} units. "
+                "Give the weights ids, with Weights(matrix, ids=...), or one row for each unit."
+            )
+        matrix = given._matrix
+    else:
+        matrix = given._matrix_for(ids, "the data")
+        if len(ids) > given.n:
+            absent = ids[positions(ids, given._ids) < 0]
+            warn(
+                f"{len(absent):,} units do not occur in the edge list and are taken as islands: "
+                f"{examples(absent)}. If that is right, say so with Weights(edges, ids=...)."
+            )
+    aligned = given._with(_matrix=matrix, _ids=ids, _lists_everyone=True)
+    if kept is not None and not kept.all():
+        linked = np.diff(matrix.indptr)[kept] > 0
+        aligned = aligned._subset(kept)
+        if len(made := aligned._labels[linked & (np.diff(aligned._matrix.indptr) == 0)]):
+            warn(
+                f"Dropping rows left {len(made):,} more island{'s' * (len(made) > 1)} in the {role}: {examples(made)}."
+            )
+    if aligned._matrix.nnz == 0:
+        raise BayesMexError(f"The {role} have no links among these units. Check them, or leave the term out.")
+    return aligned
+
+
+def same_units(data: pd.DataFrame, id: str | None, used: pd.Index, every: pd.Index) -> Array:
+    """The row of `data` for each unit that a model uses. Units that it dropped may be there too."""
+    ids = row_ids(data, id, [])
+    rows, unknown = positions(used, ids), ids[positions(ids, every) < 0]
+    if (rows < 0).any() or len(unknown):
+        found = f"lack {examples(used[rows < 0])}" if (rows < 0).any() else f"add {examples(unknown)}"
+        raise BayesMexError(
+            f"Outcomes depend on each other, so the new data must hold the same units as the model, but they "
+            f"{found}. Change the regressors in a copy of the whole table."
+        )
+    return rows

@@ -1,1 +1,0 @@
-"""Priors and the PyTensor building blocks. Only `priors` can be imported without PyMC."""

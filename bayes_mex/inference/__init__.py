@@ -1,1 +1,0 @@
-"""What every specification shares: results, sampling, comparison and storage."""

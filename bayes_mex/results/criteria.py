@@ -1,0 +1,141 @@
+"""LOO and WAIC, a chunk of observations at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats import utils
+from arviz_stats.base import array_stats
+
+from bayes_mex.errors import check_count, warn
+from bayes_mex.components.draws import Draws
+from bayes_mex.numerics.arrays import Array, chunks
+
+if TYPE_CHECKING:
+    from bayes_mex.results.posterior import Posterior
+
+ADJUSTED = (
+    "LOO and WAIC take a posterior's spread to be the likelihood's, so they misjudge a robust fit, whose spread is "
+    "adjusted. Compare models by their default fits."
+)
+_SURROGATE_DRAWS = 64
+# ArviZ 1 has a class for each kind of result, and divides by n − 1 in the standard error. We follow the installed one.
+_ARVIZ_1 = hasattr(utils, "ELPDDataLOO")
+
+
+def _log_mean_exp(values: Array) -> Array:
+    top = values.max(axis=0)
+    return top + np.log(np.exp(values - top).mean(axis=0))
+
+
+def relative_efficiency(draws: Draws, chains: int) -> float:
+    """The parameters' mean ESS as a share of the draws, which sets the length of the smoothed tail."""
+    values = draws.frame.to_numpy()
+    values = values[:, np.ptp(values, axis=0) > 0]
+    series = ((values - values.mean(axis=0)) / values.std(axis=0)).T.reshape(values.shape[1], chains, -1)
+    return float(np.mean(array_stats.ess(series, method="mean"))) / len(draws) if chains > 1 else 1.0
+
+
+def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
+    """Normalised leave-one-out log-weights, draws by observations, and each observation's Pareto k."""
+    by_row = np.ascontiguousarray(log_likelihood.T)
+    weights, k = np.full(by_row.shape, -math.log(by_row.shape[1])), np.zeros(len(by_row))
+    # An observation alone in its fixed-effect group has the same density under every draw.
+    varying = np.ptp(by_row, axis=1) > 1e-9
+    if varying.any():
+        weights[varying], k[varying] = array_stats.psislw(by_row[varying], r_eff=efficiency, axis=-1)
+    return weights.T, k
+
+
+def _terms(pointwise: Callable[[Array], Array], rows: Array, count: int, efficiency: float | None) -> Array:
+    """For each row: its elpd, its effective number of parameters and, for LOO, its Pareto k."""
+    terms = np.zeros((3, len(rows)))
+    for part in chunks(len(rows), count, 2_000_000):
+        values = pointwise(rows[part])
+        fitted = _log_mean_exp(values)
+        if efficiency is None:
+            terms[0, part] = fitted - values.var(axis=0)
+        else:
+            weights, terms[2, part] = smoothed_weights(values, efficiency)
+            terms[0, part] = _log_mean_exp(values + weights) + math.log(count)
+        terms[1, part] = fitted - terms[0, part]
+    return terms
+
+
+def compute(kind: str, fit: Posterior, subsample: int | None, seed: int) -> Any:
+    model, draws, chains = fit.model, fit._draws, fit._chains
+    labels, count = model._observed.index, len(draws)
+    n, rows = len(labels), np.arange(len(labels))
+    if subsample is not None:
+        check_count("subsample", subsample, 2)
+        if subsample < n:
+            rows = np.sort(np.random.default_rng(seed).choice(n, subsample, replace=False))
+    efficiency = relative_efficiency(draws, chains) if kind == "loo" else None
+    elpd, parameters, k = _terms(fit._pointwise, rows, count, efficiency)
+
+    def labelled(values: Array, name: str, at: Any = rows) -> Any:
+        whole = np.full(n, np.nan)
+        whole[at] = values
+        return xr.DataArray(whole, {"observation": np.asarray(labels)}, ["observation"], name=name)
+
+    good_k = min(1 - 1 / math.log10(count), 0.7)
+    fields = {
+        "elpd": float(elpd.sum()),
+        "se": float(np.sqrt(n * elpd.var(ddof=int(_ARVIZ_1)))),
+        "p": float(n * parameters.mean()),
+    }
+    fields |= {"n_samples": count, "n_data_points": n, "scale": "log", "elpd_i": labelled(elpd, "elpd_i")}  # type: ignore[dict-item]
+    if kind == "waic":
+        return _result("ELPDData", kind, warning=bool((parameters > 0.4).any()), good_k=None, **fields)
+    loo = fields | {
+        "warning": bool((k > good_k).any()),
+        "good_k": good_k,
+        "pareto_k": labelled(k, "pareto_k"),
+    }
+    if len(rows) == n:
+        return _result("ELPDDataLOO", kind, **loo)
+
+    few = draws.take(np.linspace(0, count - 1, min(count, _SURROGATE_DRAWS)).astype(int))
+    surrogate = _terms(model._pointwise(few), np.arange(n), len(few), None)[0]
+    total, sampling_error, error = difference_estimate(surrogate, rows, elpd)
+    loo |= {"elpd": total, "se": error, "subsampling_se": sampling_error, "subsample_size": len(rows)}
+    approximation = labelled(surrogate, "elpd_loo_approx", slice(None))
+    return _result(
+        "ELPDDataLOOSubsample", kind, loo_subsample_observations=rows, elpd_loo_approx=approximation, **loo
+    )
+
+
+def difference_estimate(surrogate: Array, rows: Array, exact: Array) -> tuple[float, float, float]:
+    """A sum from its surrogates and a random sample of its terms: (sum, sampling error, standard error)."""
+    n, gaps = len(surrogate), exact - surrogate[rows]
+    total = float(surrogate.sum() + n * gaps.mean())
+    sampling_variance = n**2 * (1 - len(rows) / n) * gaps.var(ddof=1) / len(rows)
+    squares = surrogate @ surrogate + n * np.mean(exact**2 - surrogate[rows] ** 2)
+    return (
+        total,
+        math.sqrt(sampling_variance),
+        math.sqrt(max(squares - (total**2 - sampling_variance) / n, 0)),
+    )
+
+
+def _result(name: str, kind: str, **fields: Any) -> Any:
+    if not _ARVIZ_1:
+        return utils.ELPDData(kind=kind, **fields)
+    result = getattr(utils, name)(**fields)
+    result._kind = kind
+    return result
+
+
+def warn_if_unreliable(result: Any) -> None:
+    if result.warning and result.kind == "loo":
+        high = int((result.pareto_k > result.good_k).sum())
+        warn(
+            f"Pareto k exceeds {result.good_k:.2f} for {high:,} observation{'s' * (high > 1)}, whose LOO terms "
+            "are unreliable. They are influential: look them up in loo().pareto_k."
+        )
+    elif result.warning:
+        warn("Some log-likelihoods vary so much over the draws that WAIC is unreliable. Use loo().")

@@ -1,0 +1,175 @@
+"""What the HTML report of a fit says."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.errors import BayesMexError, collected, examples
+from bayes_mex.results.criteria import ADJUSTED
+from bayes_mex.components.draws import describe
+from bayes_mex.report import page
+
+if TYPE_CHECKING:
+    from bayes_mex.results.posterior import Posterior
+
+_MOST_PANELS = 12
+
+
+def report(fit: Posterior) -> str:
+    model = fit.model
+    described = {label: fact for label, fact in model._describe().items() if fact != model._equation}
+    sampler = {label: fact for label, fact in fit._facts().items() if label != "Priors"}
+    with collected():  # the page states each warning in its place
+        sections = {
+            "Model and data": [
+                page.paragraph(model._equation, "equation"),
+                page.facts(described),
+                *map(page.paragraph, model._notes),
+            ],
+            "Posterior": _posterior(fit),
+            **({"Impacts": _optional(_impacts, fit)} if model._has_impacts else {}),
+            **{
+                name: [page.table(part) if isinstance(part, pd.DataFrame) else page.figure(part, name)]
+                for name, part in fit._report_extras().items()
+            },
+            "Priors": _priors(fit),
+            "Predictive checks": _optional(_checks, fit),
+            "Sampler": [
+                page.facts(sampler),
+                *_plot(fit, "trace", "The chains should overlap, and show no trend."),
+            ],
+        }
+    if fit._chains > 1:
+        sections["Sampler"] += _plot(fit, "rank", "Chains that agree stay close to zero.")
+    return page.page(
+        f"{model._title[0].upper()}{model._title[1:]} of {model._design.outcome}", _verdict(fit), sections
+    )
+
+
+def _optional(section: Callable[[Posterior], list[str]], fit: Posterior) -> list[str]:
+    """A section, or the reason why this fit has none."""
+    try:
+        return section(fit)
+    except BayesMexError as reason:
+        return [page.paragraph(str(reason))]
+
+
+def _plot(fit: Posterior, kind: str, caption: str) -> list[str]:
+    """Of many parameters, the first terms and all the others are shown."""
+    frame, terms = fit._draws.frame, fit.model.terms
+    names = [name for name in frame if np.ptp(frame[name]) > 0]
+    if kind == "spillovers":
+        names = list(fit.spillovers(1).index.unique("term"))
+    others = [name for name in names if name not in terms]
+    shown = [name for name in names if name in terms][: max(3, _MOST_PANELS - len(others))] + others
+    if len(shown) < len(names):
+        caption += f" {len(names) - len(shown)} more terms are not shown."
+    return [page.figure(fit.plot(kind, parameters=shown), caption)] if shown else []
+
+
+def _verdict(fit: Posterior) -> str:
+    found, problems = fit.diagnostics, fit._record.problems
+    if problems:
+        return page.verdict(
+            False, "Read these warnings before you use the results.", [*problems, *fit.estimate.notes]
+        )
+    if fit._chains == 1:
+        return page.verdict(
+            False, "One chain cannot show convergence. Fit with four before you report.", fit.estimate.notes
+        )
+    figures = (
+        f"No draw diverged, R-hat is at most {found['max_r_hat']:.3f}, and the effective sample size is at least "
+        f"{min(found['min_ess_bulk'], found['min_ess_tail']):,.0f}. Whether the model suits the data is another "
+        "question: see the predictive checks."
+    )
+    if fit.estimate.notes:
+        return page.verdict(
+            False, "The sampler converged, but the estimate needs care.", [*fit.estimate.notes, figures]
+        )
+    return page.verdict(True, "The sampler converged.", [figures])
+
+
+def _posterior(fit: Posterior) -> list[str]:
+    caption = "Parameters other than the intercept and sigma, each in its own units."
+    parts = [
+        page.paragraph("Means, standard deviations and 95% equal-tailed credible intervals."),
+        page.table(fit.summary()),
+    ]
+    if fit._record.robust:
+        parts.insert(
+            0,
+            page.paragraph(
+                "This posterior is adjusted: it has the centre and the spread of the robust estimate."
+            ),
+        )
+    return [*parts, *map(page.paragraph, _sign(fit)), page.figure(fit.plot("forest"), caption)]
+
+
+def _sign(fit: Posterior) -> list[str]:
+    if "alpha_lag" not in fit._draws.frame:
+        return []
+    alpha, channel = fit._draws["alpha_lag"], fit.model._spillover_channel
+    share = float((alpha < 0).mean())
+    chance = "above 0.999" if share > 0.999 else "below 0.001" if share < 0.001 else f"{share:.3f}"
+    lines = [
+        "The sign of alpha_lag is the opposite of a SAR coefficient's, because the exponential acts on the left "
+        "side of the equation: a negative value means that neighbours' outcomes move together. The posterior "
+        f"probability of such positive dependence is {chance}."
+    ]
+    if channel is None or not channel.row_normalized:
+        return [*lines, "These weights are not row-normalised, so no single SAR coefficient is equivalent."]
+    rho = describe(1 - np.exp(alpha)[:, None], [0]).iloc[0]
+    return [
+        *lines,
+        f"The equivalent SAR coefficient, 1 − exp(alpha_lag), is {rho['mean']:.3f} (95% interval {rho['lower']:.3f} "
+        f"to {rho['upper']:.3f}). Without islands, it gives the same total impact.",
+    ]
+
+
+def _impacts(fit: Posterior) -> list[str]:
+    text = (
+        f"The average change in {fit.model._design.outcome} when a regressor rises by one: a direct impact comes "
+        "from the unit's own rise, an indirect one from the rises of all others."
+    )
+    parts = [page.paragraph(text), page.table(fit.impacts())]
+    if fit.model._spillover_channel is not None:
+        parts += _plot(fit, "spillovers", "The total impact by the number of links that it travels.")
+    return parts
+
+
+def _priors(fit: Posterior) -> list[str]:
+    sensitivity = fit.sensitivity()
+    table = pd.DataFrame({"prior": fit.priors})
+    table["source"] = ["yours" if name in fit.model._priors else "default" for name in table.index]
+    table["sensitivity"] = sensitivity["prior"].round(3)
+    moved = sensitivity.index[sensitivity["prior"] >= 0.05]
+    text = (
+        f"Power scaling shows that the priors matter for {examples(moved, 8)} (sensitivity above 0.05). Try others."
+        if len(moved)
+        else "Power scaling shows no parameter that is sensitive to the priors (all lie below 0.05)."
+    )
+    return [
+        page.paragraph(text),
+        page.table(table),
+        *_plot(fit, "prior", "A weak prior looks flat on this scale."),
+    ]
+
+
+def _checks(fit: Posterior) -> list[str]:
+    loo = fit._quick_loo()
+    high, sampled = int((loo.pareto_k > loo.good_k).sum()), getattr(loo, "subsample_size", None)
+    text = f"The ELPD by LOO is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
+    text += f", estimated from a subsample of {sampled:,} observations. " if sampled else ". "
+    text += (
+        f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
+    )
+    parts = [
+        page.paragraph(f"{text} {ADJUSTED}" if fit._record.robust else text),
+        page.figure(fit.plot("predictive"), "The observed outcome should look like the replicated ones."),
+    ]
+    caption = "Calibrated predictions stay close to zero. A wave means that the model's tails are wrong."
+    return parts + _optional(lambda _: [page.figure(fit.plot("loo_pit"), caption)], fit)

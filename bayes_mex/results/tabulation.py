@@ -1,0 +1,98 @@
+"""Collect estimates and posteriors for a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayes_mex.data.weights.weights import Weights
+from bayes_mex.errors import BayesMexError, check_count, suggestion
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.report.tables import ResultsTable
+
+
+def table(
+    results: Any,
+    *,
+    parameters: Sequence[str] | None = None,
+    prob: float = 0.95,
+    digits: int = 3,
+    loo: bool = True,
+) -> ResultsTable:
+    """Estimates and posteriors side by side, with intervals, n, the weights and the fit criteria.
+
+    Parameters
+    ----------
+    results
+        A dict from column headings to results, or a list of results.
+    parameters
+        The rows to show. By default, all.
+    digits
+        Decimal places. A smaller number keeps two significant digits.
+    loo
+        Show the LOO of each posterior that is not adjusted. Above 5,000 observations it comes from a
+        subsample, unless it is at hand.
+    """
+    check_count("digits", digits, 0)
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, list | tuple) else [results]
+        results = {f"({at})": result for at, result in enumerate(listed, 1)}
+    if not results or not all(isinstance(getattr(r, "estimate", r), Estimate) for r in results.values()):
+        raise BayesMexError("table needs the results of estimate() or fit(), such as {'MESS': fit}.")
+    columns, footer, kinds = {}, {}, set()
+    for name, result in results.items():
+        point = isinstance(result, Estimate)
+        rows = result.summary(prob)[["estimate" if point else "mean", "lower", "upper"]]
+        columns[str(name)] = rows.set_axis(["value", "lower", "upper"], axis=1)
+        footer[str(name)] = _facts(result, point, loo)
+        kinds.add(
+            f"estimates with {100 * prob:g}% confidence"
+            if point
+            else f"posterior means with {100 * prob:g}% credible"
+        )
+    if parameters is not None:
+        known = dict.fromkeys(row for rows in columns.values() for row in rows.index)
+        for row in set(parameters) - set(known):
+            raise BayesMexError(f"No result has the parameter {row!r}. {suggestion(row, known)}")
+        columns = {
+            name: rows.loc[[p for p in parameters if p in rows.index]] for name, rows in columns.items()
+        }
+    labels = dict.fromkeys(label for facts in footer.values() for label in facts)
+    order = sorted(
+        labels, key=lambda label: 0 if label in ("Method", "Observations") else 1 + ("weights" not in label)
+    )
+    footer = {name: {label: facts.get(label, "") for label in order} for name, facts in footer.items()}
+    note = "; ".join(f"{kind} intervals" for kind in sorted(kinds))
+    return ResultsTable(columns, footer, f"{note[0].upper()}{note[1:]}.", digits)
+
+
+def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
+    model = result.model
+    method = (
+        result.method.partition(",")[0]
+        if point
+        else "robust posterior"
+        if result._record.robust
+        else "posterior"
+    )
+    facts = {"Method": method, "Observations": f"{len(model._observed):,}"}
+    networks = {role: model._arguments.get(role) for role in model._weights_arguments}
+    networks |= {level.column: level.weights for level in model._arguments.get("levels", ())}
+    for role, weights in networks.items():
+        if isinstance(weights, Weights):
+            facts[f"{role.removesuffix('_weights').replace('_', '-').capitalize()} weights"] = _brief(weights)
+    if point:
+        facts |= {"Log-likelihood": f"{result.loglik:,.1f}", "AIC": f"{result.aic:,.1f}"}
+        return facts | ({} if result.converged else {"Warning": "not converged"})
+    if loo and not result._record.robust:
+        found = result._quick_loo()
+        remarks = [", subsampled"] * bool(getattr(found, "subsample_size", None)) + [", high k"] * bool(
+            found.warning
+        )
+        facts["ELPD, LOO (se)"] = f"{found.elpd:,.1f} ({found.se:.1f}){''.join(remarks)}"
+    return facts | ({"Warning": "see the fit's notes"} if result._record.problems else {})
+
+
+def _brief(weights: Weights) -> str:
+    scaling = "row" if weights._rows_sum_to_one else weights._normalization or "raw"
+    return f"{weights._matrix.nnz:,} links, {scaling}"
