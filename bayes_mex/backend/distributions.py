@@ -86,7 +86,7 @@ class FilteredNormal(Continuous):
         weights, model = Weights(weights), pm.modelcontext(None)
         last = dims if dims is None or isinstance(dims, str) else dims[-1]
         if last is not None and last not in model.coords:
-            model.add_coord(last, weights._labels)
+            model.add_coord(last, weights.labels)
         elif last is not None and model.coords[last] is not None:
             weights = align(weights, as_ids(pd.Index(model.coords[last]), f"the coordinate {last!r}"))
         if centered:
@@ -108,7 +108,7 @@ class FilteredNormal(Continuous):
     @classmethod
     def _checked(cls, weights: Any, value: Any, sigma: Any, mu: Any, logdets: bool) -> list[Any]:
         weights = Weights(weights)
-        spatial = (Exponential if cls.rv_type.exponential else Autoregressive)(weights._matrix)
+        spatial = (Exponential if cls.rv_type.exponential else Autoregressive)(weights.matrix)
         mu, sigma, value = (pt.as_tensor_variable(x, dtype="float64") for x in (mu, sigma, value))
         if mu.ndim and mu.type.shape[-1] not in (None, 1, weights.n):
             raise BayesMexError(

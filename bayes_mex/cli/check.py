@@ -188,5 +188,5 @@ class Check:
         group = self._keys.get("group")
         if adopt_column(table, group) and len(units) == len(table):
             yield from describe.links_between(weights, units, table[group])
-        if "model" not in self._keys and "weights" in self._keys and weights._ids is not None:
-            weights._matrix_for(units, "the data")  # no model will be built to say so
+        if "model" not in self._keys and "weights" in self._keys and weights.index is not None:
+            weights.matrix_for(units, "the data")  # no model will be built to say so

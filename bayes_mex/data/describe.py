@@ -90,8 +90,8 @@ def groups(column: pd.Series) -> Facts:
 
 
 def network(weights: Weights) -> Facts:
-    matrix = weights._matrix
-    yield "Size", f"{weights.n:,} units, {matrix.nnz:,} links, {weights._scaling}"
+    matrix = weights.matrix
+    yield "Size", f"{weights.n:,} units, {matrix.nnz:,} links, {weights.scaling}"
     yield "Neighbours", _spread(np.diff(matrix.indptr))
     if matrix.nnz:
         yield "Values", f"{matrix.data.min():.4g} to {matrix.data.max():.4g}"
@@ -111,24 +111,24 @@ def network(weights: Weights) -> Facts:
 
 
 def matches(weights: Weights, units: pd.Index, owner: str) -> Facts:
-    if weights._ids is None:
+    if weights.index is None:
         yield "Matches", f"no ids, so by position: {weights.n:,} rows for {len(units):,} units in the {owner}"
         return
-    at = positions(units := as_index(units), weights._ids)
+    at = positions(units := as_index(units), weights.index)
     yield "Matches", f"{(at >= 0).sum():,} of {len(units):,} ids in the {owner}"
     if (at < 0).any():
         yield (
             f"Only in {owner}",
-            _listed(units[at < 0]) + ("" if weights._lists_everyone else ", taken as islands"),
+            _listed(units[at < 0]) + ("" if weights.lists_everyone else ", taken as islands"),
         )
-    if len(extra := weights._ids.delete(at[at >= 0])):
+    if len(extra := weights.index.delete(at[at >= 0])):
         yield "Only in weights", _listed(extra)
 
 
 def links_between(weights: Weights, units: pd.Index, group: pd.Series) -> Facts:
-    if weights._ids is None and weights.n != len(units):
+    if weights.index is None and weights.n != len(units):
         return
-    rows = np.arange(weights.n) if weights._ids is None else positions(weights._ids, units)
-    codes, links = np.append(pd.factorize(group)[0], -1)[rows], weights._matrix.tocoo()
+    rows = np.arange(weights.n) if weights.index is None else positions(weights.index, units)
+    codes, links = np.append(pd.factorize(group)[0], -1)[rows], weights.matrix.tocoo()
     own, other = codes[links.row], codes[links.col]
     yield "Across groups", f"{np.count_nonzero((own != other) & (own >= 0) & (other >= 0)):,} links"

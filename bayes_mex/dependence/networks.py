@@ -51,7 +51,7 @@ class Network:
         role = f"weights {name}"
         if isinstance(candidate, Weights):
             aligned = align(candidate, units, kept, role)
-            return cls([aligned._matrix] * (1 if periods is None else len(periods)), str(aligned))
+            return cls([aligned.matrix] * (1 if periods is None else len(periods)), str(aligned))
         if periods is None:
             raise BayesMexError(
                 f"The {role} change over time, but the data are a cross-section. Pass unit and time."
@@ -65,7 +65,7 @@ class Network:
             align(sources[i], units, kept, f"{role} of {period}")
             for i, period in zip(at, periods, strict=True)
         ]
-        return cls([w._matrix for w in each], f"changing; in {periods[0]}, {each[0]}")
+        return cls([w.matrix for w in each], f"changing; in {periods[0]}, {each[0]}")
 
     def lag(self, values: Array) -> Array:
         return np.stack([matrix @ block for matrix, block in zip(self.matrices, values, strict=True)])

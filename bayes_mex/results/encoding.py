@@ -43,9 +43,9 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
         parts = {"index": index, "index_name": index.name, "columns": {c: value[c] for c in value.columns}}
         return {"type": "table"} | {key: encode(part, arrays) for key, part in parts.items()}
     if isinstance(value, Weights):
-        matrix = value._matrix
-        parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "ids": value._ids}
-        parts |= {"normalization": value._normalization, "lists_everyone": value._lists_everyone}
+        matrix = value.matrix
+        parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "ids": value.index}
+        parts |= {"normalization": value.normalization, "lists_everyone": value.lists_everyone}
         return {"type": "weights"} | {key: encode(part, arrays) for key, part in parts.items()}
     if type(value) in _RECORDS.values():
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -104,7 +104,7 @@ def decode(item: Any, arrays: Mapping[str, Array]) -> Any:
             matrix = scipy.sparse.csr_array((part["data"], part["indices"], part["indptr"]), shape=(n, n))
             matrix.check_format()
             weights = Weights(matrix, part["ids"])
-            return weights._with(_normalization=part["normalization"], _lists_everyone=part["lists_everyone"])
+            return weights.replaced(normalization=part["normalization"], lists_everyone=part["lists_everyone"])
         case "record":
             return _RECORDS[part["name"]](**part["fields"])
     raise KeyError(item["type"])

@@ -94,5 +94,5 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
 
 
 def _brief(weights: Weights) -> str:
-    scaling = "row" if weights._rows_sum_to_one else weights._normalization or "raw"
-    return f"{weights._matrix.nnz:,} links, {scaling}"
+    scaling = "row" if weights.rows_sum_to_one else weights.normalization or "raw"
+    return f"{weights.matrix.nnz:,} links, {scaling}"

@@ -38,10 +38,10 @@ def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.In
     if id is not None:
         require_column(data, id, "id")
         return as_ids(data[id], f"column {id!r}")
-    labelled = [w for w in weights if w._ids is not None]
+    labelled = [w for w in weights if w.index is not None]
     if not labelled:
         return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
-    known, index = labelled[0]._labels, as_index(data.index)
+    known, index = labelled[0].labels, as_index(data.index)
 
     def places(values: Any) -> Array | None:
         """Where the values stand among the weights' ids, if they hold every one of those once."""
@@ -76,30 +76,30 @@ def align(weights: Any, ids: pd.Index, kept: Array | None = None, role: str = "w
     Weights without ids are taken to be in that order already.
     """
     given = Weights(weights)
-    if given._ids is None:
+    if given.index is None:
         if given.n != len(ids):
             raise BayesMexError(
                 f"The {role} have {given.n:,} rows and no ids, but the data have {len(ids):,} units. "
                 "Give the weights ids, with Weights(matrix, ids=...), or one row for each unit."
             )
-        matrix = given._matrix
+        matrix = given.matrix
     else:
-        matrix = given._matrix_for(ids, "the data")
+        matrix = given.matrix_for(ids, "the data")
         if len(ids) > given.n:
-            absent = ids[positions(ids, given._ids) < 0]
+            absent = ids[positions(ids, given.index) < 0]
             warn(
                 f"{len(absent):,} units do not occur in the edge list and are taken as islands: "
                 f"{examples(absent)}. If that is right, say so with Weights(edges, ids=...)."
             )
-    aligned = given._with(_matrix=matrix, _ids=ids, _lists_everyone=True)
+    aligned = given.replaced(matrix=matrix, index=ids, lists_everyone=True)
     if kept is not None and not kept.all():
         linked = np.diff(matrix.indptr)[kept] > 0
         aligned = aligned._subset(kept)
-        if len(made := aligned._labels[linked & (np.diff(aligned._matrix.indptr) == 0)]):
+        if len(made := aligned.labels[linked & (np.diff(aligned.matrix.indptr) == 0)]):
             warn(
                 f"Dropping rows left {len(made):,} more island{'s' * (len(made) > 1)} in the {role}: {examples(made)}."
             )
-    if aligned._matrix.nnz == 0:
+    if aligned.matrix.nnz == 0:
         raise BayesMexError(f"The {role} have no links among these units. Check them, or leave the term out.")
     return aligned
 

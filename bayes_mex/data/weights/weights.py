@@ -58,10 +58,10 @@ class Weights:
     ['c']
     """
 
-    _matrix: Sparse
-    _ids: pd.Index | None
-    _lists_everyone: bool
-    _normalization: str | None
+    matrix: Sparse
+    index: pd.Index | None
+    lists_everyone: bool
+    normalization: str | None
 
     def __init__(
         self,
@@ -87,15 +87,15 @@ class Weights:
             self.__dict__.update(source.__dict__)
         else:
             if isinstance(source, Weights):
-                links = Source(source.sparse, source._ids, source._lists_everyone)
+                links = Source(source.sparse, source.index, source.lists_everyone)
             else:
                 options = Options(encoding, separator, decimal, header, sheet, labels=labels)
                 links = read_source(source, columns, variable, options)
-            self._matrix, self._lists_everyone, self._normalization = links.matrix, links.lists_everyone, None
-            self._ids = None if links.ids is None else as_ids(links.ids, "the weights")
+            self.matrix, self.lists_everyone, self.normalization = links.matrix, links.lists_everyone, None
+            self.index = None if links.ids is None else as_ids(links.ids, "the weights")
             if not self.n:
                 raise BayesMexError("The weights are empty. Check their source.")
-            if self._ids is None and ids is not None:
+            if self.index is None and ids is not None:
                 self._label(ids)  # first, so that messages name them
                 ids = None
             self._settle_diagonal(links.kernel, diagonal == "drop")
@@ -104,7 +104,7 @@ class Weights:
                 warn(links.unused)
             if undirected:
                 self._mirror()
-            elif undirected is None and not links.lists_everyone and lists_pairs_once(self._matrix):
+            elif undirected is None and not links.lists_everyone and lists_pairs_once(self.matrix):
                 warn(
                     "No link of the edge list is returned, even by a detour. If it lists each pair of neighbours "
                     "once, pass undirected=True; if the links are directed, undirected=False."
@@ -191,19 +191,19 @@ class Weights:
 
     def _label(self, ids: Any) -> None:
         labels = as_ids(ids, "ids")
-        if self._ids is not None:
-            self._matrix = self._matrix_for(labels, "ids")
+        if self.index is not None:
+            self.matrix = self.matrix_for(labels, "ids")
         elif len(labels) != self.n:
             raise BayesMexError(f"There are {len(labels):,} ids for weights with {self.n:,} rows.")
-        self._ids, self._lists_everyone = labels, True
+        self.index, self.lists_everyone = labels, True
 
     def _owners(self, entries: Array) -> str:
         """The units in whose rows the marked entries stand."""
-        rows = np.searchsorted(self._matrix.indptr, np.flatnonzero(entries), side="right") - 1
-        return examples(self._labels[np.unique(rows)])
+        rows = np.searchsorted(self.matrix.indptr, np.flatnonzero(entries), side="right") - 1
+        return examples(self.labels[np.unique(rows)])
 
     def _settle_diagonal(self, kernel: bool, drop: bool) -> None:
-        matrix = self._matrix
+        matrix = self.matrix
         rows = np.repeat(np.arange(self.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         if not (own := rows == matrix.indices).any():
             return
@@ -214,12 +214,12 @@ class Weights:
                     "them, or pass diagonal='drop'."
                 )
             warn("The kernel's weight of each unit on itself was dropped, since the diagonal must be zero.")
-        self._matrix = scipy.sparse.csr_array(
+        self.matrix = scipy.sparse.csr_array(
             (matrix.data[~own], (rows[~own], matrix.indices[~own])), matrix.shape
         )
 
     def _settle_values(self, values: str | None, doubt: str) -> None:
-        data = self._matrix.data
+        data = self.matrix.data
         if (bad := ~np.isfinite(data)).any():
             raise BayesMexError(
                 f"The weights of {self._owners(bad)} are missing or infinite. Correct them: write 0 for no link. "
@@ -238,51 +238,51 @@ class Weights:
             data[:] = 1 / data
         elif values == "binary":
             data[:] = 1 if doubt else data != 0  # a distance of zero is a link, and a weight of zero is none
-        self._matrix.eliminate_zeros()
+        self.matrix.eliminate_zeros()
 
     def _mirror(self) -> None:
-        matrix, back = self._matrix, self._matrix.T.tocsr()
+        matrix, back = self.matrix, self.matrix.T.tocsr()
         mutual, returned = matrix.multiply(back != 0), back.multiply(matrix != 0)
         if (rows := np.unique((mutual != returned).nonzero()[0])).size:
             raise BayesMexError(
-                f"The links of {examples(self._labels[rows])} have different weights in their two directions, so "
+                f"The links of {examples(self.labels[rows])} have different weights in their two directions, so "
                 "they cannot be undirected. Keep one direction of each."
             )
-        self._matrix = scipy.sparse.csr_array(matrix + (back - returned))
+        self.matrix = scipy.sparse.csr_array(matrix + (back - returned))
 
     @property
-    def _labels(self) -> pd.Index:
-        return pd.RangeIndex(self.n) if self._ids is None else self._ids
+    def labels(self) -> pd.Index:
+        return pd.RangeIndex(self.n) if self.index is None else self.index
 
     @property
     def n(self) -> int:
         """The number of units."""
-        return int(self._matrix.shape[0])
+        return int(self.matrix.shape[0])
 
     @property
     def ids(self) -> list[Any] | None:
         """The label of each row, or None for weights that go by position."""
-        return None if self._ids is None else self._ids.tolist()
+        return None if self.index is None else self.index.tolist()
 
     @property
     def sparse(self) -> Sparse:
         """A copy of the matrix, as a scipy CSR array."""
-        return self._matrix.copy()
+        return self.matrix.copy()
 
     @property
     def islands(self) -> list[Any]:
         """The ids, or positions, of the units that name nobody."""
-        return self._labels[np.diff(self._matrix.indptr) == 0].tolist()
+        return self.labels[np.diff(self.matrix.indptr) == 0].tolist()
 
     def normalized(self, kind: str = "row") -> Weights:
         """Divide each row by its sum ("row"; empty rows stay empty) or all by the spectral radius ("spectral")."""
         check_choice("normalization", kind, ("row", "spectral"))
-        matrix = self._matrix
+        matrix = self.matrix
         if kind == "row":
             counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
             if (bad := (counts > 0) & (sums <= 0)).any():
                 raise BayesMexError(
-                    f"The weights of {examples(self._labels[bad])} sum to zero or less, so rows cannot be "
+                    f"The weights of {examples(self.labels[bad])} sum to zero or less, so rows cannot be "
                     "normalised. Use 'spectral', or correct the negative weights."
                 )
             divisor = np.repeat(sums, counts)
@@ -291,36 +291,36 @@ class Weights:
             if divisor <= 1e-9 * np.abs(matrix.data).max(initial=0):
                 raise BayesMexError("These weights have no cycle, so their spectral radius is 0. Use 'row'.")
         scaled = scipy.sparse.csr_array((matrix.data / divisor, matrix.indices, matrix.indptr), matrix.shape)
-        return self._with(_matrix=scaled, _normalization=kind)
+        return self.replaced(matrix=scaled, normalization=kind)
 
-    def _with(self, **changes: Any) -> Weights:
+    def replaced(self, **changes: Any) -> Weights:
         changed = copy.copy(self)
         changed.__dict__.update(changes)
         return changed
 
-    def _matrix_for(self, ids: pd.Index, owner: str) -> Sparse:
+    def matrix_for(self, ids: pd.Index, owner: str) -> Sparse:
         """The matrix in the order of `ids`, which must be the same units."""
-        at = positions(ids, self._labels)
+        at = positions(ids, self.labels)
         hits = np.bincount(at[at >= 0], minlength=self.n)
         if (hits > 1).any():
             twins = ids[(at >= 0) & (hits[at] > 1)]
             raise BayesMexError(f"Duplicate ids in {owner}: {examples(twins)} name the same units.")
         problems = []
-        if (self._lists_everyone or not hits.all()) and (at < 0).any():
+        if (self.lists_everyone or not hits.all()) and (at < 0).any():
             problems.append(f"{(at < 0).sum():,} in {owner} but not in the weights: {examples(ids[at < 0])}")
-        if len(extra := self._labels[hits == 0]):
+        if len(extra := self.labels[hits == 0]):
             problems.append(f"{len(extra):,} in the weights but not in {owner}: {examples(extra)}")
         if problems:
             raise BayesMexError(
-                f"The ids do not match. {'; '.join(problems)}.{mismatch_hint(ids[at < 0], extra, self._labels)} "
+                f"The ids do not match. {'; '.join(problems)}.{mismatch_hint(ids[at < 0], extra, self.labels)} "
                 "Check that both use the same id column and cover the same units. To leave a unit out, keep its "
                 "row with a missing outcome and pass missing='drop'."
             )
         if len(at) == self.n and (at == np.arange(self.n)).all():
-            return self._matrix
-        place = np.empty(self.n, dtype=self._matrix.indices.dtype)
+            return self.matrix
+        place = np.empty(self.n, dtype=self.matrix.indices.dtype)
         place[at[at >= 0]] = np.flatnonzero(at >= 0)
-        rows = self._matrix[at[at >= 0]]
+        rows = self.matrix[at[at >= 0]]
         counts = np.zeros(len(ids) + 1, dtype=rows.indptr.dtype)
         counts[1:][at >= 0] = np.diff(rows.indptr)
         parts = (rows.data, place[rows.indices], np.cumsum(counts, dtype=counts.dtype))
@@ -330,33 +330,33 @@ class Weights:
 
     def _subset(self, keep: Array) -> Weights:
         """The weights among the kept units, normalised again if they were normalised."""
-        kind = self._normalization or ("row" if self._sums_are_one(_ROUNDING) else None)
-        part = self._with(_matrix=self._matrix[keep][:, keep], _ids=self._labels[keep])
-        return part.normalized(kind) if kind and part._matrix.nnz else part
+        kind = self.normalization or ("row" if self._sums_are_one(_ROUNDING) else None)
+        part = self.replaced(matrix=self.matrix[keep][:, keep], index=self.labels[keep])
+        return part.normalized(kind) if kind and part.matrix.nnz else part
 
     @property
-    def _rows_sum_to_one(self) -> bool:
+    def rows_sum_to_one(self) -> bool:
         """Whether every row that is not empty sums to one."""
         return self._sums_are_one(1e-9)
 
     def _sums_are_one(self, tolerance: float) -> bool:
-        sums = self._matrix.sum(axis=1)[np.diff(self._matrix.indptr) > 0]
+        sums = self.matrix.sum(axis=1)[np.diff(self.matrix.indptr) > 0]
         return bool(len(sums) and np.allclose(sums, 1, rtol=0, atol=tolerance))
 
     @property
-    def _scaling(self) -> str:
-        if self._rows_sum_to_one:
+    def scaling(self) -> str:
+        if self.rows_sum_to_one:
             return "row-normalised"
-        if self._normalization == "spectral":
+        if self.normalization == "spectral":
             return "spectral-normalised"
         if self._sums_are_one(_ROUNDING):
             return "row-normalised up to rounding"
-        return "binary, not normalised" if (self._matrix.data == 1).all() else "not normalised"
+        return "binary, not normalised" if (self.matrix.data == 1).all() else "not normalised"
 
     def __str__(self) -> str:
-        islands, kind = self.islands, self._scaling
+        islands, kind = self.islands, self.scaling
         alone = f"{len(islands):,} island{'s' * (len(islands) > 1)} ({examples(islands)})"
-        return f"{self.n:,} units, {self._matrix.nnz:,} links, {kind}, {alone if islands else 'no islands'}"
+        return f"{self.n:,} units, {self.matrix.nnz:,} links, {kind}, {alone if islands else 'no islands'}"
 
     def __repr__(self) -> str:
         return f"<Weights: {self}>"

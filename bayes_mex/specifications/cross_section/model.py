@@ -56,7 +56,7 @@ class CrossSection(Model):
             for role, w in given.items()
         }
         self._lag, self._error = (
-            self._filter(self._weights[role]._matrix) if role in given else None for role in ("lag", "error")
+            self._filter(self._weights[role].matrix) if role in given else None for role in ("lag", "error")
         )
         self._context, self._contextual = None, []
         if contextual is not False:
@@ -65,7 +65,7 @@ class CrossSection(Model):
                     "Contextual terms need weights. Pass lag=, error= or contextual_weights=."
                 )
             role = next(role for role in ("contextual_weights", "lag", "error") if role in given)
-            self._context = self._weights[role]._matrix
+            self._context = self._weights[role].matrix
             self._contextual = design.contextual(contextual, self._context)
         elif contextual_weights is not None:
             raise BayesMexError("contextual_weights has no effect by itself. Pass contextual=True too.")

@@ -54,7 +54,7 @@ class FixedEffectsPanel(Model):
             role: align(w, layout.all_units, layout.kept, f"{role.replace('_', '-')} weights")
             for role, w in given.items()
         }
-        lag, space_time, error = (kind(self._weights[r]._matrix) if r in given else None for r in _ROLES)
+        lag, space_time, error = (kind(self._weights[r].matrix) if r in given else None for r in _ROLES)
         self._transition = Transition(
             len(layout.units),
             lag,

@@ -268,7 +268,7 @@ class DynamicPanel(FixedEffectsPanel):
 
     def _equivalent(self, draws: Draws) -> pd.DataFrame:
         """ρ = 1 − e^α for the lag and the error, and ρ = e^α − 1 for the space-time term."""
-        if other := [role for role, w in self._weights.items() if not w._rows_sum_to_one]:
+        if other := [role for role, w in self._weights.items() if not w.rows_sum_to_one]:
             raise BayesMexError(
                 f"The mapping between MESS and SAR holds for row-normalised weights, and those of {examples(other)} "
                 "are not. Compare the two models' impacts instead."

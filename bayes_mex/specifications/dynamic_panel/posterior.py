@@ -167,7 +167,7 @@ class DynamicPosterior(Posterior):
         terms = self.model._layout.own_terms[:8]
         extras = {"Impulse responses": self.plot_responses(terms)} if terms else {}
         weights = self.model._weights.values()
-        if weights and all(w._rows_sum_to_one for w in weights):
+        if weights and all(w.rows_sum_to_one for w in weights):
             other = "SAR" if self.model._transition.mess else "MESS"
             extras[f"Equivalent {other} coefficients"] = self.equivalent()
         return extras

@@ -163,14 +163,14 @@ def _units(level: Level, listed: pd.Index, owner: str, closed: bool) -> tuple[pd
     weights = level.weights
     if weights is None:
         return listed, None
-    if weights._ids is not None:
-        at = positions(listed, weights._ids)
-        if weights._lists_everyone and (at < 0).any():
+    if weights.index is not None:
+        at = positions(listed, weights.index)
+        if weights.lists_everyone and (at < 0).any():
             raise BayesMexError(
                 f"{level.column} {examples(listed[at < 0])} occurs in {owner} but is missing from the weights. "
                 "Add each to the weights, as an island if it has no neighbour."
             )
-        if len(extra := weights._ids.delete(at[at >= 0])):
+        if len(extra := weights.index.delete(at[at >= 0])):
             if closed:
                 raise BayesMexError(
                     f"{level.column} {examples(extra)} occurs in the weights but is missing from regions. Add a "
@@ -200,7 +200,7 @@ def build_tiers(
             of_region[child[both]] = parent[both]
         else:
             of_region = np.arange(len(ids))
-        spatial = None if weights is None else FILTERS[level.process](weights._matrix)
+        spatial = None if weights is None else FILTERS[level.process](weights.matrix)
         tiers.append(Tier(level.column, ids.rename(level.column), of_region, spatial, weights))
     placed = np.all([tier.of_region >= 0 for tier in tiers], axis=0)
     for tier in tiers:

@@ -125,7 +125,7 @@ class Network(Model):
             self._weights[role] = align(inside, self._ids, design.kept, f"{role} weights")
             design.notes += notes
 
-        self._context = next((w._matrix for w in self._weights.values()), None)
+        self._context = next((w.matrix for w in self._weights.values()), None)
         self._own = [at for at, term in enumerate(design.terms) if random or term != INTERCEPT]
         self._contextual: list[int] = []
         if contextual is not False:
@@ -140,7 +140,7 @@ class Network(Model):
 
         codes, labels = pd.factorize(design.data[group], sort=True)
         self._group_ids = pd.Index(np.asarray(labels), name=group)
-        filters = {role: Exponential(w._matrix) for role, w in self._weights.items()}
+        filters = {role: Exponential(w.matrix) for role, w in self._weights.items()}
         regressors = self._with_context(design.matrix)
         self._sample = Sample(
             design.y, regressors, Groups(codes), filters.get("lag"), filters.get("error"), random

@@ -162,13 +162,13 @@ def within_groups(
 
     `codes` numbers the group of each of `ids`. Whether the ids match otherwise is left to `align`.
     """
-    if weights._ids is None and weights.n != len(ids):
+    if weights.index is None and weights.n != len(ids):
         return weights, []
-    labels = ids if weights._ids is None else weights._ids
-    seat = np.arange(len(ids)) if weights._ids is None else positions(labels, ids)
+    labels = ids if weights.index is None else weights.index
+    seat = np.arange(len(ids)) if weights.index is None else positions(labels, ids)
     if (seat < 0).all():
         return weights, []
-    links = weights._matrix.tocoo()
+    links = weights.matrix.tocoo()
     rows, columns = seat[links.row], seat[links.col]
     inside = (rows >= 0) & (columns >= 0)
     kinds = {_OUTSIDE: ~inside, _ACROSS: inside & _apart(codes, rows, columns)}
@@ -177,10 +177,10 @@ def within_groups(
     )
     if not notes and (seat >= 0).all():
         return weights, []
-    kind = weights._normalization or ("row" if weights._rows_sum_to_one else None)
+    kind = weights.normalization or ("row" if weights.rows_sum_to_one else None)
     keep, known = ~dropped, seat >= 0
     matrix = scipy.sparse.csr_array((links.data[keep], (links.row[keep], links.col[keep])), links.shape)
-    rest = weights._with(
-        _matrix=matrix[known][:, known], _ids=None if weights._ids is None else labels[known]
+    rest = weights.replaced(
+        matrix=matrix[known][:, known], index=None if weights.index is None else labels[known]
     )
-    return (rest.normalized(kind) if kind and rest._matrix.nnz else rest), notes
+    return (rest.normalized(kind) if kind and rest.matrix.nnz else rest), notes

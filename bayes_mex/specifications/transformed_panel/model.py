@@ -161,7 +161,7 @@ class TransformedPanel(Model):
                     "Use process='sar'."
                 )
             self._weights = align(weights, panel.units)
-            spatial = FILTERS[process](self._weights._matrix)
+            spatial = FILTERS[process](self._weights.matrix)
         self._shape = []
         for role, name, ids, every in (
             ("unit", self._unit, panel.units, panel.unit_codes),

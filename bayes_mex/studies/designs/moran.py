@@ -27,7 +27,7 @@ def _frame(**columns: Array) -> pd.DataFrame:
 
 
 def _lag(network: dict[int, Weights], values: Array) -> Array:
-    return np.array([w._matrix @ row for w, row in zip(network.values(), values, strict=True)])
+    return np.array([w.matrix @ row for w, row in zip(network.values(), values, strict=True)])
 
 
 def _spread(network: dict[int, Weights], strength: float, values: Array) -> Array:
