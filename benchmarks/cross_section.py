@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import import_everything, measure, ratio, rook, rscript, run, timed
+from harness import import_everything, measure, ratio, rscript, run, timed
 
 import bayes_mex as bm
 from bayes_mex.numerics.filters import Exponential
+from bayes_mex.studies.networks import rook
 
 SHAPES = {400: (20, 20), 100_000: (250, 400), 1_000_000: (1000, 1000)}
 REPEATS = 3
 
 
 def simulate(n: int, regressors: int = 5) -> tuple[str, pd.DataFrame, bm.Weights]:
-    rng, w = np.random.default_rng(0), bm.Weights(rook(*SHAPES[n])).normalized("row")
+    rng, w = np.random.default_rng(0), rook(*SHAPES[n]).normalized("row")
     data = pd.DataFrame(rng.normal(size=(n, regressors))).add_prefix("x")
     formula = "y ~ " + " + ".join(data.columns)
     data["y"] = Exponential(w.sparse).solve(-0.5, 1 + data.to_numpy().sum(axis=1) + rng.normal(size=n))

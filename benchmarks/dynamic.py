@@ -11,9 +11,15 @@ import scipy.optimize
 from harness import import_everything, measure, ratio, run, timed
 
 import bayes_mex as bm
-from bayes_mex.studies.designs.dynamic import lattice, simulate_panel
+from bayes_mex.studies import networks
+from bayes_mex.studies.designs.dynamic import simulate_panel
 
 TRUTH = {"x": 1.0, "tau": -0.6, "alpha_lag": -0.3, "alpha_space_time": 0.15, "alpha_error": -0.3}
+
+
+def lattice(rows: int, columns: int) -> list[Any]:
+    """Row-normalised queen and rook contiguity."""
+    return [make(rows, columns).normalized("row").matrix for make in (networks.queen, networks.rook)]
 
 
 def simulate(weights: Any, periods: int) -> Any:

@@ -11,9 +11,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import scipy.sparse
-
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     """Wall-clock seconds and the result. BENCHMARK_CLOCK=cpu counts processor time, for a busy machine."""
@@ -62,9 +59,3 @@ def rscript(code: str) -> list[float]:
     """Run R, and return the numbers on the last line that it prints."""
     output = subprocess.run(["Rscript", "-e", code], stdout=subprocess.PIPE, text=True, check=True)
     return [float(word) for word in output.stdout.splitlines()[-1].split()]
-
-
-def rook(rows: int, columns: int) -> scipy.sparse.csr_array:
-    """Binary rook contiguity on a lattice."""
-    paths = [scipy.sparse.diags_array([np.ones(k - 1)] * 2, offsets=[-1, 1]) for k in (columns, rows)]
-    return scipy.sparse.csr_array(scipy.sparse.kronsum(*paths))

@@ -17,23 +17,18 @@ import scipy.spatial
 from harness import import_everything, measure, ratio, rscript, run, timed
 
 import bayes_mex as bm
+from bayes_mex.studies.networks import nearest_neighbours
 
 PEOPLE, CITIES, PREFECTURES = 27_000, 1_838, 47
 TERMS = [f"x{number}" for number in range(38)] + ["z0", "z1"]
 HYPER = ["rho_city", "sigma_city", "rho_prefecture", "sigma_prefecture", "sigma"]
 
 
-def nearest(points: np.ndarray, count: int) -> scipy.sparse.csr_array:
-    columns = scipy.spatial.KDTree(points).query(points, count + 1)[1][:, 1:].ravel()
-    rows = np.repeat(np.arange(len(points)), count)
-    return scipy.sparse.csr_array((np.full(len(rows), 1 / count), (rows, columns)), (len(points),) * 2)
-
-
 def simulate(people: int, cities: int = CITIES) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
     rng = np.random.default_rng(0)
     points = rng.uniform(size=(cities, 2)) * [3, 1]
     prefecture = scipy.spatial.KDTree(points[:PREFECTURES]).query(points)[1]
-    weights = [nearest(points, 20), nearest(points[:PREFECTURES], 4)]
+    weights = [nearest_neighbours(points, 20).matrix, nearest_neighbours(points[:PREFECTURES], 4).matrix]
     regions = pd.DataFrame(rng.standard_normal((cities, 2)), columns=TERMS[-2:])
     regions = regions.assign(city=np.arange(cities), prefecture=prefecture)
     shares = rng.lognormal(0, 0.8, cities) * (rng.uniform(size=cities) > 0.15)

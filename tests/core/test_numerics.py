@@ -7,17 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-import bayes_mex as bm
 from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.filters import FILTERS, Autoregressive, Exponential, spectral_radius
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.probing import Probes
+from bayes_mex.studies.networks import rook
 from tests.support import random_network
-
-
-def lattice(side):
-    path = scipy.sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
-    return scipy.sparse.csr_array(scipy.sparse.kronsum(path, path))
 
 
 @given(st.integers(0, 10**6), st.floats(-3, 3), st.booleans(), st.booleans())
@@ -34,12 +29,12 @@ def test_exponential_action_matches_expm(seed, alpha, normalize, transpose):
 
 
 def test_spectral_radius_of_a_large_lattice():
-    assert spectral_radius(lattice(30)) == pytest.approx(4 * np.cos(np.pi / 31), rel=1e-8)
+    assert spectral_radius(rook(30, 30).matrix) == pytest.approx(4 * np.cos(np.pi / 31), rel=1e-8)
 
 
 @pytest.mark.parametrize(("process", "value", "tolerance"), [("mess", -1.0, 1e-8), ("sar", 0.6, 1e-4)])
 def test_probing_a_network_too_large_to_be_exact(process, value, tolerance):
-    w = bm.Weights(lattice(36)).normalized("row").sparse
+    w = rook(36, 36).normalized("row").sparse
     spatial, probes = FILTERS[process](w), Probes([w], colours=128)
     exact = spatial.solve(value, np.eye(36**2))
     error = probes.diagonal(lambda x: spatial.solve(value, x)) - np.diag(exact)

@@ -6,7 +6,6 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +13,7 @@ import bayes_mex as bm
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.dynamic_panel import spectrum, transition
 from bayes_mex.specifications.dynamic_panel.covariance import differences
-from bayes_mex.studies.designs.dynamic import lattice
+from bayes_mex.studies import networks
 from tests.dynamic.dense import ROLES, arrays, dynamic, operators, printed_score, simulated
 from tests.support import PEERS, peer_cases, peer_inputs
 
@@ -300,7 +299,7 @@ def test_equivalent_coefficients_have_the_same_total_impacts(process):
 def test_large_networks_agree_with_exact_traces_and_report_their_error(process, shared, monkeypatch):
     """300 units, once exactly and once through the probes that a large network gets."""
     rng, n = np.random.default_rng(12), 300
-    queen, rook = (scipy.sparse.csr_array(w) for w in lattice(15, 20))
+    queen, rook = (make(15, 20).normalized("row").matrix for make in (networks.queen, networks.rook))
     weights = [queen, queen if shared else rook, queen]
     table = {"unit": np.tile(np.arange(n), 4), "t": np.repeat(np.arange(4), n)}
     data = pd.DataFrame(table | {c: rng.normal(size=4 * n) for c in "yxz"})

@@ -6,22 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.specifications.dynamic_panel import DynamicPanel
+from bayes_mex.studies import networks
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
-
-
-def lattice(rows: int, columns: int) -> tuple[Sparse, Sparse]:
-    """Row-normalised queen and rook contiguity."""
-    down, along = (scipy.sparse.diags_array([np.ones(k - 1)] * 2, offsets=[-1, 1]) for k in (rows, columns))
-    rook = scipy.sparse.kronsum(along, down)
-    pair = map(scipy.sparse.csr_array, (rook + scipy.sparse.kron(down, along), rook))
-    queen, rook = (scipy.sparse.csr_array(scipy.sparse.diags_array(1 / w.sum(axis=1)) @ w) for w in pair)
-    return queen, rook
 
 
 def simulate_panel(
@@ -61,7 +52,8 @@ class Yang:
         check_choice("errors", self.errors, ("normal", "mixture", "gamma"))
         n, shape = self.side**2, (self.periods + 1, self.side**2)
         order = rng.permutation(n)
-        queen, rook = (w[order][:, order] for w in lattice(self.side, self.side))
+        lattices = networks.queen(self.side, self.side), networks.rook(self.side, self.side)
+        queen, rook = (w.normalized("row").matrix[order][:, order] for w in lattices)
         errors = rng.standard_normal(shape)
         if self.errors == "mixture":
             errors *= np.where(rng.random(shape) < 0.1, 5, 1) / np.sqrt(3.4)
@@ -102,7 +94,8 @@ class ShortPanel:
     draws: int = 300
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        n, rook, burn = self.side**2, lattice(self.side, self.side)[1], 20
+        n, burn = self.side**2, 20
+        rook = networks.rook(self.side, self.side).normalized("row").matrix
         truth = {"x": self.beta, "tau": self.persistence - 1, "alpha_lag": self.alpha_lag}
         x, errors = rng.standard_normal((2, burn + self.periods, n))
         data = simulate_panel((rook, rook, rook), truth, x, errors, rng.standard_normal(n), np.zeros(n))

@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications.multilevel import Level, Multilevel
+from bayes_mex.studies.networks import rook
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
 
 
 def _lattice(side: int, people: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, Weights]:
     """People with a regressor x, regions with a regressor z, and row-normalised rook contiguity."""
-    path = scipy.sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
-    weights = Weights(scipy.sparse.csr_array(scipy.sparse.kronsum(path, path))).normalized("row")
+    weights = rook(side, side).normalized("row")
     regions = pd.DataFrame({"region": np.arange(side**2), "z": rng.standard_normal(side**2)})
     data = pd.DataFrame({"region": np.repeat(np.arange(side**2), people)})
     return data.assign(x=rng.standard_normal(len(data))), regions, weights
