@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import scipy.ndimage
@@ -18,6 +19,51 @@ class Maximum:
     point: Array
     value: float
     converged: bool
+
+
+End = TypeVar("End", bound=Maximum)
+
+
+def search(
+    starts: Iterable[Array],
+    climb: Callable[[Array, Sequence[End]], End],
+    place: Callable[[Array], Array],
+    known: Sequence[End] = (),
+    bonus: float = 0.0,
+) -> list[End]:
+    """Climb from each start, and return the distinct ends, best first, with those already `known`.
+
+    `climb` also receives the ends so far. Two ends are the same if `place` puts their points within
+    0.001 of each other. A converged end outranks one that stalled up to `bonus` higher.
+    """
+    ends = list(known)
+    for start in starts:
+        ends.append(climb(start, ends))
+        ends.sort(key=lambda end: -end.value - bonus * end.converged)
+        ends = distinct(ends, place)
+    return ends
+
+
+def distinct(ends: Sequence[End], place: Callable[[Array], Array]) -> list[End]:
+    """The ends without those that repeat an earlier one. Of two at one place, a converged one stays."""
+    kept: list[End] = []
+    for end in ends:
+        twins = [at for at, other in enumerate(kept) if same_place(end.point, other.point, place)]
+        if not twins:
+            kept.append(end)
+        elif end.converged and not kept[twins[0]].converged:
+            kept[twins[0]] = end
+    return kept
+
+
+def same_place(one: Array, other: Array, place: Callable[[Array], Array]) -> bool:
+    return bool((np.abs(place(one) - place(other)) < 1e-3).all())
+
+
+def rivals(ends: Sequence[End], within: float = 3.0) -> list[tuple[End, float]]:
+    """The other maxima that the data do not rule out, each with how far it lies below the first end."""
+    gaps = [(end, ends[0].value - end.value) for end in ends[1:] if end.converged]
+    return [(end, gap) for end, gap in gaps if gap < within]
 
 
 def maximize(

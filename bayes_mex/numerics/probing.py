@@ -15,6 +15,17 @@ import scipy.sparse.csgraph
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 
 Operator = Callable[[Array], Array]
+TOLERATED = 1e-3  # the relative error beyond which a probed result is warned of
+_SAMPLED_COLOURS = 8
+
+
+def random_signs(n: int, seed: int) -> Array:
+    return np.random.default_rng(seed).choice([-1.0, 1.0], n)
+
+
+def other_signs(n: int) -> Array:
+    """A second set of signs for probes, whose disagreement with the first measures their error."""
+    return random_signs(n, 1)
 
 
 class Probes:
@@ -38,27 +49,47 @@ class Probes:
 
             graph = (graph + graph.T).tocsr()
             self._colour = distant_colours(graph.indptr, graph.indices, colours)
-        self._signs = self._random_signs(0)
+        self._signs = random_signs(self.n, 0)
 
-    def _random_signs(self, seed: int) -> Array:
-        return np.random.default_rng(seed).choice([-1.0, 1.0], self.n)
-
-    def blocks(self, signs: Array | None = None) -> Iterator[Array]:
+    def blocks(self, signs: Array | None = None, colours: int | None = None) -> Iterator[Array]:
         """The columns of V, a few at a time. tr(A'B) is the sum over blocks of <A V, B V>."""
         signs = self._signs if signs is None else signs
-        for part in chunks(int(self._colour.max()) + 1, self.n, max(500_000, 4 * self.n)):
+        for part in chunks(colours or int(self._colour.max()) + 1, self.n, max(500_000, 4 * self.n)):
             yield (self._colour[:, None] == np.arange(part.start, part.stop)) * signs[:, None]
 
-    def diagonal(self, operator: Operator, signs: Array | None = None) -> Array:
-        """The diagonal of the matrix that `operator` multiplies by."""
+    def diagonal(self, operator: Operator, signs: Array | None = None, colours: int | None = None) -> Array:
+        """The diagonal of the matrix that `operator` multiplies by; zero beyond the first `colours`."""
         total = np.zeros(self.n)
-        for block in self.blocks(signs):
+        for block in self.blocks(signs, colours):
             total += np.einsum("ij,ij->i", block, operator(block))
         return total
 
     def relative_error(self, operator: Operator) -> float:
-        """The root-mean-square error of `diagonal` over its size, from a second set of signs."""
+        """The root-mean-square error of `diagonal` over its size, from a second set of signs on a few colours."""
         if self.exact:
             return 0.0
-        first, second = self.diagonal(operator), self.diagonal(operator, self._random_signs(1))
+        first = self.diagonal(operator, None, _SAMPLED_COLOURS)
+        second = self.diagonal(operator, other_signs(self.n), _SAMPLED_COLOURS)
         return float(np.linalg.norm(first - second) / (np.sqrt(2) * np.linalg.norm(first) + 1e-300))
+
+    def trace_error(self, operator: Operator) -> float:
+        """The same for the trace. Errors average out over the units, in pairs that share a sign."""
+        return self.relative_error(operator) * (2 / self.n) ** 0.5
+
+
+def moved_errors(root: Array, error: float, again: Callable[[Array], Array], n: int) -> list[str]:
+    """A warning if standard errors move by over 1% when `again` computes their root with other signs.
+
+    They move by less than the diagonals' relative `error`, so a small one needs no second computation.
+    """
+    if error <= 0.01:
+        return []
+    first = np.linalg.norm(root, axis=1)
+    second = np.linalg.norm(again(other_signs(n)), axis=1)
+    moved = float(np.nanmax(np.abs(second - first) / (first + 1e-300)))
+    if moved <= 0.01:
+        return []
+    return [
+        f"In this large, tangled network the standard errors rest on approximate traces, which move them by "
+        f"about {moved:.1%}. The default fit() does not use them."
+    ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
 from bayes_mex.numerics.filters import Filter
-from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize
+from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize, search
 from bayes_mex.numerics.regression_table import Slice
 
 
@@ -136,12 +136,11 @@ class SpatialRegression:
             here = self.profile(phi)
             return here.loglik, here.gradient, here.hessian
 
-        found: list[Maximum] = []
-        for start in self._starts():
-            end = maximize(objective, start, self.scale, self.bound)
-            if not any(np.allclose(end.point / self.scale, m.point / self.scale, atol=1e-3) for m in found):
-                found.append(end)
-        return sorted(found, key=lambda end: -end.value)
+        return search(
+            self._starts(),
+            lambda start, _: maximize(objective, start, self.scale, self.bound),
+            lambda phi: phi / self.scale,
+        )
 
     def residual_path(self, anchor: Array) -> Callable[[float], tuple[Array, Array]]:
         """α ↦ (b, S(α) y − X b), where b is the least-squares fit with τ held at the anchor."""

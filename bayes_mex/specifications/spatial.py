@@ -14,7 +14,7 @@ from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.filters import Filter
-from bayes_mex.numerics.optimize import Maximum
+from bayes_mex.numerics.optimize import Maximum, rivals
 from bayes_mex.numerics.probing import Probes
 from bayes_mex.numerics.regression_table import Axis, Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
@@ -78,10 +78,9 @@ def rival_maxima(maxima: Sequence[Maximum], names: Sequence[str]) -> list[str]:
     return [
         "The likelihood has a second maximum at "
         + ", ".join(f"{name} = {value:.3g}" for name, value in zip(names, rival.point, strict=True))
-        + f", only {maxima[0].value - rival.value:.2g} lower. These parameters are weakly identified, and Wald "
+        + f", only {gap:.2g} lower. These parameters are weakly identified, and Wald "
         "intervals understate that."
-        for rival in maxima[1:]
-        if rival.converged and maxima[0].value - rival.value < 3
+        for rival, gap in rivals(maxima)
     ]
 
 

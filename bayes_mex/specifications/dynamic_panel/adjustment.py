@@ -15,8 +15,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.probing import Probes
-from bayes_mex.specifications.dynamic_panel.spectrum import Rule, Spectrum, other_signs
+from bayes_mex.numerics.probing import Probes, other_signs
+from bayes_mex.specifications.dynamic_panel.spectrum import Rule, Spectrum
 from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME, Transition
 
 

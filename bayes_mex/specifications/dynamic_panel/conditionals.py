@@ -12,9 +12,9 @@ import numpy as np
 from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
+from bayes_mex.numerics.probing import other_signs
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.dynamic_panel.layout import Layout
-from bayes_mex.specifications.dynamic_panel.spectrum import other_signs
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, SPACE_TIME, Transition
 
 _ACCURACY = 1e-9

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
-from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize
+from bayes_mex.numerics.optimize import Maximum, distinct, grid_peaks, maximize, search
 from bayes_mex.specifications.dynamic_panel.adjustment import Adjustment
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, SPACE_TIME, Transition
@@ -151,15 +151,25 @@ class Likelihood:
     @cached_property
     def maxima(self) -> list[Maximum]:
         """The distinct ends of searches for the conditional QMLE, highest first."""
-        found: list[Maximum] = []
-        for start in self._starts():
-            end = maximize(self._conditional, start, 2 * self.step, self.bound)
-            if not any(self.same(end, other) for other in found):
-                found.append(end)
-        return sorted(found, key=lambda end: -end.value)
+        return search(
+            self._starts(),
+            lambda start, _: maximize(self._conditional, start, 2 * self.step, self.bound),
+            self.place,
+        )
 
-    def same(self, one: Maximum, other: Maximum) -> bool:
-        return bool(np.abs((one.point - other.point) / self.step).max() < 1e-3)
+    def place(self, free: Array) -> Array:
+        """The free elements of θ in units that do not depend on the weights' scale."""
+        return free / self.step
+
+    def roots(self, adjustment: Adjustment) -> list[Maximum]:
+        """The roots that continue from the conditional maxima, provided that the highest maximum has one."""
+        best, *others = self.maxima
+        first = self.root(adjustment, best) if best.converged else best
+        if not first.converged:
+            return []
+        starts = [start for start in others if start.converged and start.value >= best.value - 30]
+        ends = [self.root(adjustment, start) for start in starts]
+        return distinct([first, *(end for end in ends if end.converged)], self.place)
 
     def adjustment_terms(
         self, adjustment: Adjustment, theta: Array, rough: bool = False

@@ -183,17 +183,7 @@ class DynamicPanel(FixedEffectsPanel):
 
     @cached_property
     def _roots(self) -> list[Maximum]:
-        """The roots that continue from the conditional maxima, provided that the highest maximum has one."""
-        likelihood, roots = self._likelihood, list[Maximum]()
-        for start in likelihood.maxima:
-            if roots and start.value < likelihood.maxima[0].value - 30:
-                break
-            end = likelihood.root(self._adjustment, start) if start.converged else start
-            if end.converged and not any(likelihood.same(end, root) for root in roots):
-                roots.append(end)
-            if not roots:
-                break
-        return roots
+        return self._likelihood.roots(self._adjustment)
 
     @cached_property
     def _ceiling(self) -> float:

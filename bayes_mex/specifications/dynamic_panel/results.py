@@ -10,12 +10,12 @@ import pandas as pd
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum
+from bayes_mex.numerics.optimize import Maximum, rivals
+from bayes_mex.numerics.probing import other_signs
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.dynamic_panel.covariance import differences, root_of
 from bayes_mex.specifications.dynamic_panel.estimator import Point
-from bayes_mex.specifications.dynamic_panel.spectrum import other_signs
 
 if TYPE_CHECKING:
     from bayes_mex.specifications.dynamic_panel.model import DynamicPanel
@@ -175,14 +175,13 @@ def estimate_panel(model: DynamicPanel, method: str, kind: str) -> Estimate:
                 f"The traces of this large network are approximate. That may move the estimates by "
                 f"{errors['trace_error']:.2g} standard errors, and those errors by {errors['covariance_error']:.1%}."
             )
-        for rival, named in zip(ends[1:], details["roots"][1:], strict=True):
-            if (gap := ends[0].value - rival.value) < 3:
-                place = ", ".join(f"{name} = {value:.3g}" for name, value in named.items())
-                problems.append(
-                    f"The score has a second root at {place}, where the objective is {abs(gap):.2g} "
-                    f"{'lower' if gap > 0 else 'higher'}. The reported one belongs to the highest conditional "
-                    "likelihood. Intervals, also those of a posterior, may leave the other out."
-                )
+        for rival, gap in rivals(ends):
+            place = ", ".join(f"{name} = {value:.3g}" for name, value in _named(model, rival).items())
+            problems.append(
+                f"The score has a second root at {place}, where the objective is {abs(gap):.2g} "
+                f"{'lower' if gap > 0 else 'higher'}. The reported one belongs to the highest conditional "
+                "likelihood. Intervals, also those of a posterior, may leave the other out."
+            )
     if model._transition.mess:  # tau, and then persistence
         rows = np.r_[: k + 1, k : len(names)]
         names[k : k + 1], values, root = ["tau", "persistence"], values[rows], root[rows]

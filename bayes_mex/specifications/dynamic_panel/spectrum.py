@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Autoregressive
-from bayes_mex.numerics.probing import Operator, Probes
+from bayes_mex.numerics.probing import Operator, Probes, other_signs
 
 _STEPS = 40
 
@@ -65,11 +65,6 @@ def common_row_sum(matrix: Sparse) -> float | None:
     """The eigenvalue of the constant vector, if it has one."""
     sums = matrix.sum(axis=1)
     return float(sums[0]) if np.ptp(sums) <= 1e-9 * abs(sums[0]) else None
-
-
-def other_signs(n: int) -> Array:
-    """A second set of signs for probes, whose disagreement with the first measures their error."""
-    return np.random.default_rng(1).choice([-1.0, 1.0], n)
 
 
 class Spectrum:

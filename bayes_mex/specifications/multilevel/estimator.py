@@ -13,7 +13,7 @@ import scipy.optimize
 
 from bayes_mex.components.families import Discrete
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import grid_peaks
+from bayes_mex.numerics.optimize import Maximum, grid_peaks, rivals, search
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
 
@@ -86,8 +86,8 @@ class Search:
         peaks = [best[peak[0]] for peak in grid_peaks(np.array([value for value, _ in best]))]
         return [peak for peak in peaks if peak[0] > peaks[0][0] - 5]
 
-    def climb(self, start: Array) -> tuple[float, Array, bool]:
-        """Trust-region Newton steps on differences: (value, point, converged)."""
+    def climb(self, start: Array) -> Maximum:
+        """Trust-region Newton steps on differences."""
 
         def placed(x: Array) -> Array:
             point = start.copy()
@@ -117,7 +117,7 @@ class Search:
             callback=stop,
             options={"initial_trust_radius": 0.3, "max_trust_radius": 1.5, "gtol": 1e-8, "maxiter": 60},
         ).x
-        return -cost(tuple(x)), placed(x), gain(x) < 1e-4
+        return Maximum(placed(x), -cost(tuple(x)), gain(x) < 1e-4)
 
     def maximum(self, start: Array | None = None) -> Found:
         """The global maximum, or with `start` the nearest."""
@@ -126,33 +126,45 @@ class Search:
         point = np.column_stack([np.full(len(self.tiers), 0.5), np.zeros(len(self.tiers))])
         for at in reversed(range(1, len(self.tiers))):
             point = self.scan(point, at)[0][1]
-        maxima = [self.climb(peak) for _, peak in self.scan(point, 0)]
+        ends = self._climbed([peak for _, peak in self.scan(point, 0)])
         for _ in range(3 * (len(self.tiers) > 1)):
-            value, point, _ = max(maxima, key=lambda found: found[0])
-            for at in range(len(self.tiers)):
-                for height, peak in self.scan(point, at):
-                    apart = np.abs(np.sin(peak[at, 1]) - np.sin(point[at, 1])) > 0.3
-                    if height > value + 1e-6 or (apart and height > value - 2):
-                        maxima.append(self.climb(peak))
-            if max(found[0] for found in maxima) < value + 1e-5:
+            best = ends[0]
+            ends = self._climbed(self._challengers(best), ends)
+            if ends[0].value < best.value + 1e-5:
                 break
-        return self._settled(maxima)
+        return self._settled(ends)
 
-    def _settled(self, maxima: list[tuple[float, Array, bool]]) -> Found:
+    def _climbed(self, starts: Sequence[Array], known: Sequence[Maximum] = ()) -> list[Maximum]:
+        def place(point: Array) -> Array:
+            return np.r_[np.abs(point[:, 0]), np.sin(point[:, 1])]
+
+        return search(starts, lambda start, _: self.climb(start), place, known)
+
+    def _challengers(self, best: Maximum) -> list[Array]:
+        """The peaks of each level's scan that beat the best end, or lie elsewhere and not far below it."""
+        starts = []
+        for at in range(len(self.tiers)):
+            for height, peak in self.scan(best.point, at):
+                apart = np.abs(np.sin(peak[at, 1]) - np.sin(best.point[at, 1])) > 0.3
+                if height > best.value + 1e-6 or (apart and height > best.value - 2):
+                    starts.append(peak)
+        return starts
+
+    def _settled(self, ends: Sequence[Maximum]) -> Found:
         """The best maximum, with variances that add nothing set to exactly zero."""
-        (value, point, converged), *others = sorted(maxima, key=lambda found: -found[0])
+        best = ends[0]
+        point = best.point
         for at in range(len(self.tiers)):
             trial = point.copy()
             trial[at] = 0.0
-            if abs(point[at, 0]) < 0.05 and self.value(trial) > value - 1e-7:
+            if abs(point[at, 0]) < 0.05 and self.value(trial) > best.value - 1e-7:
                 point = trial
-        rivals = [
-            (self.hyper(other), value - height)
-            for height, other, done in others
-            if done and value - height < 2 and (np.abs(other[:, 0]) > 0.05).all()
-            if np.abs(np.sin(other[:, 1]) - np.sin(point[:, 1])).max() > 0.1
-        ]
-        return Found(self.hyper(point), point, converged, rivals[0] if rivals else None)
+        for other, gap in rivals(ends, within=2.0):
+            has_variances = (np.abs(other.point[:, 0]) > 0.05).all()
+            apart = np.abs(np.sin(other.point[:, 1]) - np.sin(point[:, 1])).max() > 0.1
+            if has_variances and apart:
+                return Found(self.hyper(point), point, best.converged, (self.hyper(other.point), gap))
+        return Found(self.hyper(point), point, best.converged)
 
 
 def _differences(function: Callable[[Array], float], x: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize
+from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize, same_place, search
 from bayes_mex.specifications.network import covariance
 from bayes_mex.specifications.network.regression import GroupRegression, Point
 from bayes_mex.specifications.network.robust import RobustScores
@@ -85,7 +86,7 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
             return regression.scores(regression.at(phi))
 
         phi, converged = find_root(scores, phi, spread, regression.bound)
-        if converged and not any(_same(regression, phi, peak.point) for peak in known):
+        if converged and not any(same_place(phi, peak.point, regression.place) for peak in known):
             # The scores also vanish at saddle points between maxima.
             slopes = jacobian(scores, phi, 1e-3 * spread) * np.outer(spread, spread)
             converged = bool((np.linalg.eigvals(slopes).real < 0).all())
@@ -93,11 +94,7 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
     return Peak(phi, regression.loglik(point), converged, spread, point.filtered.lag_trace)
 
 
-def _same(regression: GroupRegression, one: Array, other: Array) -> bool:
-    return bool((np.abs(one - other) < 1e-3 * regression.scale).all())
-
-
-def search(regression: GroupRegression) -> list[Peak]:
+def find_peaks(regression: GroupRegression) -> list[Peak]:
     """The distinct ends of searches from several starts, best first."""
     sample = regression.sample
     plain = regression.at(np.zeros(len(regression.scale)))
@@ -108,24 +105,20 @@ def search(regression: GroupRegression) -> list[Peak]:
         )
     if not len(regression.scale):
         return [Peak(plain.phi, regression.loglik(plain), True, plain.phi, 0.0)]
-    found: list[Peak] = []
 
-    def add(starts: Sequence[Array]) -> None:
-        for start in starts:
-            end = _climb(regression, start, found)
-            if not any(_same(regression, end.point, peak.point) for peak in found):
-                found.append(end)
-            # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
-            found.sort(key=lambda peak: -peak.value - 3 * peak.converged)
+    def climbed(starts: Sequence[Array], known: Sequence[Peak] = ()) -> list[Peak]:
+        # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
+        return search(starts, functools.partial(_climb, regression), regression.place, known, bonus=3.0)
 
-    add(_starts(regression)[: 1 if sample.one_network else None])
+    found = climbed(_starts(regression)[: 1 if sample.one_network else None])
     if sample.one_network:
         # The errors identify only α + τ, so further maxima lie along that ridge, often mirrored.
         best, scale = found[0].point, regression.scale[:2]
         alpha, tau = best[:2] / scale
         sharp = found[0].converged and (found[0].spread[:2] < 0.1 * scale).all()
         along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if not sharp]
-        add([np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best[2:]] for a in along])
+        starts = [np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best[2:]] for a in along]
+        found = climbed(starts, found)
     return found
 
 

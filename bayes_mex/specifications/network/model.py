@@ -175,7 +175,7 @@ class Network(Model):
         sample, direct = self._sample, approach == "direct"
         checks.check_estimator(sample, self._design.labels, direct, robust, groupwise)
         regression = GroupRegression(sample)
-        self._peaks = self._peaks or estimator.search(regression)
+        self._peaks = self._peaks or estimator.find_peaks(regression)
         found = estimator.solve(regression, self._peaks, self._names, direct, robust, groupwise)
         errors = np.linalg.norm(found.root[len(self.terms) :][: len(self._names)], axis=1)
         problems = found.problems + checks.weak_identification(sample, self._names, errors)

@@ -171,6 +171,10 @@ class GroupRegression:
         self.lagged = _anchored(sample.lag, self.y) if sample.lag else lambda _: self.y
         self.filtered = functools.lru_cache(maxsize=3)(self._filtered)
 
+    def place(self, phi: Array) -> Array:
+        """φ in units that do not depend on the networks' scale."""
+        return phi / self.scale
+
     def _filtered(self, tau: float, once: bool = False) -> Filtered:
         sample = self.sample
         stack = sample.whiten(tau, self._stack) if once else self._stack_at(tau)

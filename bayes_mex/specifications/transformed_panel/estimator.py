@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum, grid_peaks, jacobian, maximize
+from bayes_mex.numerics.optimize import Maximum, grid_peaks, jacobian, maximize, search
 from bayes_mex.specifications.transformed_panel.columns import Columns, gaussian_loglik
 from bayes_mex.specifications.transformed_panel.components import Components
 
@@ -31,13 +31,18 @@ class Solution:
     hessian: Array
     free: Array
     converged: bool
-    rivals: tuple[Maximum, ...] = ()
+    ends: tuple[Maximum, ...] = ()  # of all searches, this one first
 
     def root(self) -> Array:
         """F with F F' the inverse of the observed information, and zero rows where a parameter is not free."""
         root = np.zeros((len(self.values), int(self.free.sum())))
         root[self.free] = np.linalg.inv(np.linalg.cholesky(-self.hessian[np.ix_(self.free, self.free)])).T
         return root
+
+
+def _place(phi: Array) -> Array:
+    """Searches that end within 0.01 of each other, up to signs, have found the same maximum."""
+    return np.abs(phi) / 10
 
 
 class Likelihood:
@@ -180,17 +185,15 @@ class Likelihood:
             moving[index] = False
             for start in starts:
                 start[index] = value
-        found = sorted((self._climb(start, moving) for start in starts), key=lambda top: -top.value)
-        best = found[0]
+        best, *others = search(starts, lambda start, _: self._climb(start, moving), _place)
         if (boundary := moving & even & (np.abs(best.point) < _ZERO)).any():
             boundary[-1] |= bool(spatial and boundary[powers])  # effects of no variance have no dependence
             moving &= ~boundary
             best = self._climb(np.where(boundary, 0.0, best.point), moving)
         phi = np.where(even, np.abs(best.point), best.point)
         values, loglik, _, hessian = self.curvature(phi)
-        rivals = [top for top in found[1:] if np.abs(np.abs(top.point) - np.abs(phi)).max() > 0.01]
         free = np.r_[np.ones(self.k + 1, dtype=bool), moving]
-        return Solution(values, loglik, hessian, free, best.converged, (best, *rivals))
+        return Solution(values, loglik, hessian, free, best.converged, (best, *others))
 
     def reported(self, values: Array, natural: bool) -> Array:
         """β, the λs, the spatial parameter, each factor's standard deviation and σ, on either scale."""

@@ -12,6 +12,7 @@ import scipy.optimize
 import scipy.special
 
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
+from bayes_mex.numerics.optimize import rivals
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.transformed_panel.bootstrap import bootstrap
@@ -163,12 +164,10 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
                 )
         root = likelihood.reported_slopes(solution.values, natural=True) @ root
         root[[names.index(name) for name in at_zero]] = np.nan
-    best, *rivals = solution.rivals
     problems += [
-        f"The likelihood has a second maximum near lambda = {rival.point[0]:.3g}, only {best.value - rival.value:.2g} "
+        f"The likelihood has a second maximum near lambda = {rival.point[0]:.3g}, only {gap:.2g} "
         "lower. Wald intervals understate the uncertainty: look at profile()."
-        for rival in rivals
-        if rival.converged and best.value - rival.value < 3
+        for rival, gap in rivals(solution.ends)
     ]
     scaling = likelihood.columns.scaling(powers)
     if (np.abs(scaling.centre) > 1e11 * sigma * scaling.scale)[list(likelihood.columns.logs)].any():
