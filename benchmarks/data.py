@@ -57,7 +57,7 @@ def read_and_match(folder: str, table: str, links: str) -> dict[str, Any]:
 
     build(Path(folder, "tiny"))
     seconds, model = timed(lambda: build(Path(folder)))
-    return {"links": model._lag.matrix.nnz, "seconds": seconds}
+    return {"links": model.structure.lag.matrix.nnz, "seconds": seconds}
 
 
 def main() -> None:

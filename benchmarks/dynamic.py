@@ -62,13 +62,13 @@ def printed() -> dict[str, Any]:
 
     queen, rook = lattice(20, 20)
     model = simulate((queen, rook, queen), 7)()
-    likelihood, start = model._likelihood, model._likelihood.maxima[0].point
+    likelihood, start = model.engine.likelihood, model.engine.likelihood.maxima[0].point
 
     def score(theta: Any) -> Any:
-        return likelihood.at(theta).score + np.r_[model._adjustment._gradient(theta)[1], 0]
+        return likelihood.at(theta).score + np.r_[model.engine.adjustment.with_gradient(theta)[1], 0]
 
     solved = scipy.optimize.root(score, start)
-    y, x = (model._design.data[name].to_numpy().reshape(8, 400) for name in ("y", "x"))
+    y, x = (model.structure.frame.design.data[name].to_numpy().reshape(8, 400) for name in ("y", "x"))
     weights = [w.toarray() for w in (queen, rook, queen)]
     seconds, found = timed(lambda: printed_score(start - [1, 0, 0, 0], y, x[..., None], weights))
     np.testing.assert_allclose(found[0], score(start), atol=1e-4)

@@ -1,8 +1,11 @@
 """Reference results, outside data and dense transcriptions that several test modules use."""
 
+import contextlib
+import functools
 import hashlib
 import json
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,28 @@ from bayes_mex.studies import run_study
 ROOT = Path(__file__).parent.parent
 OUTSIDE = ROOT.parent / "shared" / "data"
 PEERS = json.loads((ROOT / "tests" / "reference" / "peers.json").read_text())
+SHORT_CHAINS = "The (effective sample size|chains disagree)"
+
+
+def expects(*messages):
+    """Mark a test that meets these warnings, each a pattern for a message's start. Any other is an error."""
+    return pytest.mark.filterwarnings(
+        *(f"ignore:{message}:bayes_mex.BayesMexWarning" for message in messages)
+    )
+
+
+@contextlib.contextmanager
+def expecting(*messages):
+    """The same for a block, such as a fixture that several tests share."""
+    with warnings.catch_warnings():
+        for message in messages:
+            warnings.filterwarnings("ignore", message, bm.BayesMexWarning)
+        yield
+
+
+def not_reproduced(reason):
+    """Mark a study's cell that misses its target. It fails the run once it no longer does."""
+    return pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError)
 
 
 def peer_cases(*kinds):
@@ -52,6 +77,7 @@ def peer_name(name):
     return name.replace("(Intercept)", "Intercept")
 
 
+@functools.cache
 def study_summary(design, replications):
     """Run a study in which no replication may fail. STUDY_JOURNALS names a folder that lets it resume."""
     folder, name = os.environ.get("STUDY_JOURNALS"), hashlib.sha256(repr(design).encode()).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""Assemble a PyMC model from named parameters, and record where its sampler should start."""
+"""Assemble the PyMC model that `fit` samples, in coordinates that are close to standard normal."""
 
 from __future__ import annotations
 
@@ -11,16 +11,27 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
-from bayes_mex.backend.ops.kernel import constant
-from bayes_mex.backend.ops.regression import regression_density
-from bayes_mex.backend.ops.table import table_at
+from bayes_mex.backend.symbolic import AS_INPUTS, constant
 from bayes_mex.components.priors import Parameter, Prior
+from bayes_mex.components.start import Start
+from bayes_mex.components.transformation import Scaling
+from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.regression_table import RegressionTable
+
+
+def prior_arguments(prior: Prior, xp: Algebra) -> dict[str, Any]:
+    return {key: xp.asarray(value) for key, value in prior.arguments.items() if math.isfinite(value)}
+
+
+def log_prior(prior: Prior, value: Any, xp: Algebra) -> Any:
+    """The log-density of a prior before any truncation."""
+    return pm.logp(getattr(pm, prior.family).dist(**prior_arguments(prior, xp)), value)
 
 
 def _transform(low: float, high: float, prior: Prior) -> Any:
     """The map from the support to the real line. A support narrower than the prior's truncates it."""
+    if math.isinf(low) and math.isinf(high):
+        return None
     if low == 0 and math.isinf(high):
         return pm.distributions.transforms.log
     if prior.family == "Uniform" and prior.support == (low, high):
@@ -28,27 +39,40 @@ def _transform(low: float, high: float, prior: Prior) -> Any:
     return Interval(*(None if math.isinf(end) else end for end in (low, high)))
 
 
+def _unconstrained(value: float, error: float, low: float, high: float) -> tuple[float, float]:
+    """A value and its spread on the scale of `_transform`, which takes logs of the distances to the ends."""
+    below, above = value - low, high - value
+    if math.isinf(below) and math.isinf(above):
+        return value, error
+    spread = min(1.0, error * (1 / below + 1 / above))
+    if math.isinf(below):
+        return math.log(above), spread
+    return math.log(below) - (0.0 if math.isinf(above) else math.log(above)), spread
+
+
+def rotated(root: Array, leading: Sequence[int]) -> Array:
+    """The rotation of coordinates after which the rows `leading` of a root depend only on the first ones."""
+    return np.linalg.qr(root[list(leading)].T, mode="complete")[0]
+
+
 class Builder:
     """Use as a context manager, inside which plain PyMC statements work too.
 
     Every number goes into the graph as data (`constant`), so models of one structure share one
     compiled function. `seed` maps a free variable to its start and spread on the sampler's scale.
+    A transformed model sets `scaling` and `seed_scaling` first. Its coefficients are then handed in and
+    out standardised.
     """
 
-    def __init__(
-        self,
-        parameters: Mapping[str, Parameter],
-        values: Mapping[str, float],
-        errors: Mapping[str, float],
-        fix_hyper: bool,
-    ) -> None:
+    def __init__(self, parameters: Mapping[str, Parameter], terms: Sequence[str], start: Start) -> None:
         self.model = pm.Model(check_bounds=False)
-        self.parameters, self.values, self.errors, self.fix_hyper = parameters, values, errors, fix_hyper
+        self.parameters, self.terms, self.start = parameters, list(terms), start
         self.seed: dict[str, tuple[Array, Array]] = {}
-        self.state: dict[str, Any] = {}  # what a specification keeps between the rounds of one fit
         self.laplace = True  # False keeps the seed as given, where the joint mode is no guide
-        self.fixed: dict[str, float] = {}
-        self.hidden: set[str] = set()  # sampling coordinates, which results leave out
+        self.held: dict[str, float] = {}
+        self.hidden: set[str] = set()  # sampling coordinates and other variables that results leave out
+        self.scaling: Scaling | None = None
+        self.seed_scaling: Scaling | None = None  # its value at the start
 
     def __enter__(self) -> Builder:
         self.model.__enter__()
@@ -57,127 +81,161 @@ class Builder:
     def __exit__(self, *details: Any) -> None:
         self.model.__exit__(*details)
 
-    def parameter(self, name: str, label: str | None = None) -> Any:
-        """A scalar with its prior, or its estimate if hyperparameters are fixed."""
-        parameter, value = self.parameters[name], float(self.values[name])
-        if self.fix_hyper and parameter.role == "hyper":
-            self.fixed[name] = value
-            return pm.Data(name, np.array(value))
-        low, high = parameter.support
-        error = float(self.errors.get(name, math.nan))
-        error = error if error > 0 and math.isfinite(error) else 0.1 * (abs(value) or 1.0)
-        margin = min(error, (high - low) / 4) / 2
-        value = min(max(value, low + margin), high - margin)
-        # Each is the distance to an end of the support, which the sampler sees on the log scale.
-        below, above = value - low, high - value
-        centre = (math.log(below) if low > -math.inf else 0.0) - (math.log(above) if high < math.inf else 0.0)
-        if math.isinf(low) and math.isinf(high):
-            transform, centre, spread = None, value, error
-        else:
-            transform = _transform(low, high, parameter.prior)
-            centre, spread = -centre if math.isinf(low) else centre, min(1.0, error * (1 / below + 1 / above))
-        arguments = {k: constant(v) for k, v in parameter.prior.arguments.items() if math.isfinite(v)}
-        family, label = getattr(pm, parameter.prior.family), label or name
+    # Scalars.
+
+    def __getitem__(self, name: str) -> Any:
+        """A scalar parameter, which is defined when it is first asked for."""
+        if name in self.model.named_vars:
+            return self.model[name]
+        parameter = self.parameters[name]
+        if self.start.holds(parameter):
+            # Not `pm.Data`: a table is right only at this value.
+            self.held[name] = float(self.start.values[name])
+            return self.hide(name, constant(self.held[name]))
+        if not parameter.standardized:
+            return self._variable(name, name)
+        assert self.scaling is not None
+        self.hidden.add(label := f"{name}_standardized")
+        return pm.Deterministic(name, self._variable(name, label) * self.scaling.unit)
+
+    def standardized(self, name: str) -> Any:
+        """A standard deviation in the units of the coefficients that the builder takes."""
+        natural = self[name]
+        if self.scaling is None:
+            return natural
+        return self.model.named_vars.get(f"{name}_standardized", natural / self.scaling.unit)
+
+    def _variable(self, name: str, label: str) -> Any:
+        parameter = self.parameters[name]
+        value, error = self.start.of(name, parameter)
+        centre, spread = _unconstrained(value, error, *parameter.support)
         self.seed[label] = np.array(centre), np.array(spread)
-        return family(label, **arguments, default_transform=transform, initval=value)
+        return getattr(pm, parameter.prior.family)(
+            label,
+            **prior_arguments(parameter.prior, AS_INPUTS),
+            default_transform=_transform(*parameter.support, parameter.prior),
+            initval=value,
+        )
+
+    def hide(self, name: str, value: Any) -> Any:
+        """Name a value for `extend`, and keep it out of the results."""
+        self.hidden.add(name)
+        return pm.Deterministic(name, value)
 
     def coordinates(self, name: str, size: int, start: Any = 0.0, spread: Any = 1.0) -> Any:
         """A flat vector of sampling coordinates, for the caller to map to parameters."""
+        if not size:
+            return constant(np.zeros(0))
         self.model.add_coord(f"{name}_index", np.arange(size))
         self.seed[name] = np.zeros(size) + start, np.zeros(size) + spread
         self.hidden.add(name)
         return pm.Flat(name, dims=f"{name}_index")
 
-    def own_variables(self, terms: Sequence[str], spreads: Array) -> list[int]:
-        """The coefficients that need variables of their own: their priors are not wide normals."""
-        priors = [self.parameters[term].prior for term in terms]
-        return [at for at, p in enumerate(priors) if p.family != "Normal" or p.values[1] < 3 * spreads[at]]
+    # Coefficients.
 
-    def standard_coefficients(
-        self, terms: Sequence[str], own: list[int], centre: Any, root: Array, size: Any
-    ) -> Any:
+    def own_variables(self, spreads: Array | None = None) -> list[int]:
+        """The coefficients that no standard coordinate can stand for, and so need variables of their own.
+
+        They are held, or bounded, or have priors that are narrow against `spreads`, their standard errors.
+        """
+        own = []
+        for at, term in enumerate(self.terms):
+            parameter = self.parameters[term]
+            if parameter.standardized or (self.seed_scaling is not None and self.seed_scaling.intercept[at]):
+                continue  # on the standardised scale these priors are wide, or bear on all the coefficients
+            factor = 1.0 if self.seed_scaling is None else self.seed_scaling.factors[at]
+            narrow = spreads is not None and parameter.bulk[1] < 3 * spreads[at] * factor
+            if narrow or self.start.holds(parameter) or np.isfinite(parameter.support).any():
+                own.append(at)
+        return own
+
+    def given(self, own: Sequence[int]) -> Any:
+        """Those coefficients as a vector: variables with their priors, or constants where they are held."""
+        values = []
+        for at in own:
+            term, label = self.terms[at], f"beta_{at}"
+            self.hidden.add(label)
+            held = self.start.holds(self.parameters[term])
+            values.append(constant(self.start.values[term]) if held else self._variable(term, label))
+        return (
+            pt.stack(values) if self.scaling is None else pt.stack(values) / self.scaling.factors[list(own)]
+        )
+
+    def standard_coordinates(self, own: Sequence[int], centre: Any, root: Array, size: Any = 1.0) -> Any:
         """The sampler's coordinates z for β = centre + size · root @ z.
 
-        The first ones are solved from the coefficients `own`, which become variables with their own
-        priors; their rows of `root` must be zero beyond the first len(own) columns. The rest are flat.
+        The first ones are solved from the coefficients `own`, whose rows of `root` must be zero beyond the
+        first len(own) columns. The rest are flat.
         """
-        parts = []
-        if own:
-            self.hidden.update(labels := [f"beta_{at}" for at in own])
-            given = [self.parameter(terms[at], label) for at, label in zip(own, labels, strict=True)]
-            inverse = constant(np.linalg.inv(root[own, : len(own)]))
-            parts.append(pt.dot(inverse, pt.stack(given) - centre[own]) / size)
-        if len(own) < len(terms):
-            parts.append(self.coordinates("beta_standard", len(terms) - len(own)))
-        return pt.concatenate(parts) if parts else constant(np.zeros(0))
+        if not own:
+            return self.coordinates("beta_standard", root.shape[1])
+        inverse = constant(np.linalg.inv(root[list(own), : len(own)]))
+        solved = pt.dot(inverse, self.given(own) - centre[list(own)]) / size
+        if len(own) == root.shape[1]:
+            return solved
+        return pt.concatenate([solved, self.coordinates("beta_standard", root.shape[1] - len(own))])
 
-    def coefficients(self, terms: Sequence[str], own: list[int], values: Any) -> Any:
-        """Name `beta`, and add the normal priors of the coefficients that have no variable of their own."""
-        if not terms:
+    def normal_coefficients(self, own: Sequence[int], centre: Any, root: Array) -> Any:
+        """Define β = centre + root @ z with its priors, and return z."""
+        rotation = rotated(root, own) if own else np.eye(len(root))
+        z = self.standard_coordinates(own, centre, root @ rotation)
+        z = pt.dot(constant(rotation), z) if own else z
+        self.coefficients(own, centre + pt.dot(constant(root), z))
+        return z
+
+    def name_coefficients(self, values: Any) -> Any:
+        if not self.terms:
             return values
-        self.model.add_coord("term", list(terms))
-        beta = pm.Deterministic("beta", values, dims="term")
-        means, precisions, levels = np.zeros((3, len(terms)))
-        for at in set(range(len(terms))) - set(own):
-            mean, sd = self.parameters[terms[at]].prior.values
-            means[at], precisions[at], levels[at] = mean, 1 / sd, -math.log(sd * math.sqrt(2 * math.pi))
-        standard = (beta - constant(means)) * constant(precisions)
-        pm.Potential("beta_prior", constant(levels) - 0.5 * standard * standard)
+        self.model.add_coord("term", self.terms)
+        return pm.Deterministic("beta", values, dims="term")
+
+    def coefficients(self, own: Sequence[int], values: Any) -> Any:
+        """Name `beta`, on the natural scale, and add the priors of those that are not `own`."""
+        if not self.terms:
+            return values
+        beta = self.name_coefficients(values if self.scaling is None else self.scaling.natural(values))
+        stated, log_jacobian = beta, 0.0
+        if self.scaling is not None:
+            natural = np.array([not self.parameters[term].standardized for term in self.terms])
+            stated = values
+            if natural.any():
+                stated = pt.switch(constant(natural, bool), beta, values)
+                natural[list(own)] = False
+                log_jacobian = constant(natural) * pt.log(self.scaling.factors)
+        self.add_priors("beta", self.terms, stated, log_jacobian, without=own)
         return beta
 
-    def point(self, table: RegressionTable) -> Any:
-        """The table's non-linear parameters, defined here unless the model has them, on their link scales."""
-        linked = []
-        for axis in table.surface.axes:
-            value = self.model[axis.name] if axis.name in self.model.named_vars else self.parameter(axis.name)
-            linked.append(
-                pt.arctanh(value / constant(axis.bound)) if axis.link == "tanh" else axis.forward(value, pt)
-            )
-        return pt.stack(linked) if linked else constant(np.zeros(0))
-
-    def regression(self, table: RegressionTable, terms: Sequence[str], point: Any, sigma: Any) -> Any:
-        """Add `beta` and the Potential "likelihood" of a tabulated regression, and return `beta`.
-
-        The sampler sees each coefficient's distance from its conditional mean, over its conditional
-        spread, so it meets neither the curved ridge between the intercept and α nor a funnel in σ.
-        """
-        own = self.own_variables(terms, table.unit * np.linalg.norm(table.spread, axis=1))
-        table = table.leading(own) if own else table
-        x = self.standard_coefficients(terms, own, table_at(table.ridge, point), table.spread, sigma)
-        likelihood, jacobian, beta = regression_density(table, own, point, sigma, x)
-        pm.Potential("likelihood", likelihood)
-        pm.Potential("beta_jacobian", jacobian)
-        return self.coefficients(terms, own, beta)
-
-    def sandwich(
-        self, terms: Sequence[str], names: Sequence[str], root: Array, table: RegressionTable | None
+    def add_priors(
+        self, label: str, names: Sequence[str], values: Any, log_jacobian: Any, without: Sequence[int] = ()
     ) -> None:
-        """Replace the likelihood by the normal law of a robust estimate (Müller 2013).
+        """The priors of a vector that is a function of the coordinates. Normal ones go in one term, for any length."""
+        means, precisions, levels = np.zeros((3, len(names)))
+        for at in sorted(set(range(len(names))) - set(without)):
+            prior = self.parameters[names[at]].prior
+            if prior.family != "Normal":
+                pm.Potential(f"{label}_{at}_prior", log_prior(prior, values[at], AS_INPUTS))
+                continue
+            means[at], sd = prior.values
+            precisions[at] = 1 / sd
+            levels[at] = -math.log(sd * math.sqrt(2 * math.pi))
+        standard = (values - constant(means)) * constant(precisions)
+        pm.Potential(f"{label}_prior", constant(levels) + log_jacobian - 0.5 * standard * standard)
 
-        `root` has a row for each term, then for each of `names`. With a table, the coefficients are
-        normal around its ridge rather than around a straight line, which keeps predictions right.
+    def sandwich(self, others: Sequence[Any], estimates: Array, root: Array, shift: Any = 0.0) -> Any:
+        """The normal law of a robust estimate (Müller 2013), which takes the likelihood's place.
+
+        `estimates` and the rows of `root` run over the terms, then over `others`. The coefficients' centre
+        moves by `shift`.
         """
-        k = len(terms)
-        others = [self.parameter(name) for name in names]
-        estimates = np.array([self.values[name] for name in names])
-        centre, root = constant([self.values[term] for term in terms]), root.copy()
-        if table is not None and k and set() < {axis.name for axis in table.surface.axes} <= set(names):
-            rows = [k + list(names).index(axis.name) for axis in table.surface.axes]
-            anchor = table.linked(estimates[np.array(rows) - k])
-            stretch = [axis.link_slope(self.values[axis.name]) for axis in table.surface.axes]
-            root[:k] -= (table.ridge.slopes(anchor).T * stretch) @ root[rows]
-            centre = centre + (table_at(table.ridge, self.point(table)) - constant(table.ridge(anchor)))
+        k, count = len(self.terms), len(others)
         # A lower-triangular root with the other parameters first gives the coefficients' conditional law.
-        m = len(names)
         lower = np.linalg.qr(np.vstack([root[k:], root[:k]]).T).R.T
-        shocks = pt.dot(constant(np.linalg.inv(lower[:m, :m])), pt.stack(others) - constant(estimates))
+        inverse = np.linalg.inv(lower[:count, :count])
+        shocks = pt.dot(constant(inverse), pt.stack(others) - constant(estimates[k:]))
         squares = pt.sum(shocks * shocks)
         if k:
-            spread = lower[m:, m:]
-            own = self.own_variables(terms, np.linalg.norm(spread, axis=1))
-            spread = spread @ np.linalg.qr(spread[own].T, mode="complete")[0] if own else spread
-            centre = centre + pt.dot(constant(lower[m:, :m]), shocks)
-            z = self.standard_coefficients(terms, own, centre, spread, 1.0)
-            self.coefficients(terms, own, centre + pt.dot(constant(spread), z))
+            spread = lower[count:, count:]
+            centre = constant(estimates[:k]) + shift + pt.dot(constant(lower[count:, :count]), shocks)
+            z = self.normal_coefficients(self.own_variables(np.linalg.norm(spread, axis=1)), centre, spread)
             squares = squares + pt.sum(z * z)
-        pm.Potential("sandwich_likelihood", -0.5 * squares)
+        return pm.Potential("sandwich_likelihood", -0.5 * squares)

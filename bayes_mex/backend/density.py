@@ -19,6 +19,8 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 
+from bayes_mex.backend.compat import compiled_kernel
+from bayes_mex.backend.ops.python import PythonCall
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
 
@@ -29,31 +31,36 @@ _LOCK = threading.Lock()
 
 
 class Density:
-    """The model's density on the unconstrained scale, with its named values as further outputs."""
+    """The model's density on the unconstrained scale, with its named values as further outputs.
 
-    def __init__(self, model: Any, shapes: dict[str, tuple[int, ...]], names: list[str]) -> None:
+    The last of those is the log-likelihood: the one given, and that of any variables that a user observes.
+    """
+
+    def __init__(
+        self, model: Any, shapes: dict[str, tuple[int, ...]], names: list[str], likelihood: Any
+    ) -> None:
         if model.discrete_value_vars:
             raise BayesMexError("NUTS cannot sample discrete variables. Sum them out, or use pm.sample.")
-        likelihood = [p for p in model.potentials if "likelihood" in p.name] + model.observed_RVs
-        self.names = [*names, LIKELIHOOD] if likelihood else names
+        self.names = [*names, LIKELIHOOD]
         values = [model.rvs_to_values[model[name]] for name in shapes]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())]).tolist()
         self.size: int = ends[-1]
         self._parts = [
             (slice(*cut), shape) for cut, shape in zip(itertools.pairwise(ends), shapes.values(), strict=True)
         ]
-        outputs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in names])]
-        if likelihood:
-            outputs.append(
-                model.logp(likelihood, jacobian=False) if model.observed_RVs else _total(model, likelihood)
-            )
+        outputs = [model.logp(), *model.replace_rvs_by_values([*(model[name] for name in names), likelihood])]
+        if model.observed_RVs:
+            outputs[-1] = outputs[-1] + model.logp(model.observed_RVs, jacobian=False)
         shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
         shared = [v for v in shared if not isinstance(v.get_value(borrow=True), np.random.Generator)]
         key = _structure(values + shared, outputs)
+        # A Python function in the graph belongs to one model, which the cache would keep alive.
+        is_shared = not any(isinstance(node.op, PythonCall) for node in toposort(outputs))
+        cache = _COMPILED if is_shared else {}
         with _LOCK:
-            if key not in _COMPILED:
-                _COMPILED[key] = _compile(values, shared, outputs)
-        self._function = _COMPILED[key]
+            if key not in cache:
+                cache[key] = _compile(values, shared, outputs)
+        self._function = cache[key]
         self._data = [v.get_value() for v in shared]
         self._gradients = slice(1, 1 + len(values))
 
@@ -70,11 +77,6 @@ class Density:
         return {
             name: np.array(column) for name, column in zip(self.names, zip(*rows, strict=True), strict=True)
         }
-
-
-def _total(model: Any, potentials: list[Any]) -> Any:
-    first, *rest = (term.sum() if term.ndim else term for term in model.replace_rvs_by_values(potentials))
-    return sum(rest, first)
 
 
 def _structure(inputs: list[Any], outputs: list[Any]) -> Any:
@@ -102,4 +104,4 @@ def _compile(values: list[Any], shared: list[Any], outputs: list[Any]) -> Any:
         function = pytensor.function(
             inputs, [logp, *gradients, *outputs[1:]], "NUMBA", on_unused_input="ignore"
         )
-    return function.vm.jit_fn
+    return compiled_kernel(function)

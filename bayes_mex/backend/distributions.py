@@ -11,20 +11,21 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from bayes_mex.backend.compat import register_log_density, register_support_point
 from bayes_mex.backend.ops.filter import Network
+from bayes_mex.backend.symbolic import AS_LITERALS
+from bayes_mex.components.process import Autoregression, MatrixExponential, Process
 from bayes_mex.data.read.ids import as_ids
 from bayes_mex.data.weights.matching import align
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError
-from bayes_mex.numerics.filters import Autoregressive, Exponential
 
 _ASKS_FOR_RNG = "return_next_rng" in inspect.signature(RandomVariable.__call__).parameters  # PyTensor 3
 
@@ -32,7 +33,7 @@ _ASKS_FOR_RNG = "return_next_rng" in inspect.signature(RandomVariable.__call__).
 class FilteredNormalRV(SymbolicRandomVariable):
     """mu + sigma S⁻¹ z. The parameters after mu, sigma and the filter's own are those of a `Network`."""
 
-    extended_signature = "[rng],[size],(m),(),(),(a,b),(b),(),(c,d)->[rng],(m)"
+    extended_signature = "[rng],[size],(m),(),(),(a),(a),(a),(),(),(b)->[rng],(m)"
     exponential: ClassVar[bool]
 
     @classmethod
@@ -60,7 +61,7 @@ class SARNormalRV(FilteredNormalRV):
     _print_name = ("SARNormal", "\\operatorname{SARNormal}")
 
 
-@_logprob.register(FilteredNormalRV)
+@register_log_density(FilteredNormalRV)
 def _log_density(op: FilteredNormalRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
     mu, sigma, value, *arrays = parameters
     network = Network(*arrays)
@@ -74,7 +75,7 @@ def _log_density(op: FilteredNormalRV, values: Any, rng: Any, size: Any, *parame
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
-@_support_point.register(FilteredNormalRV)
+@register_support_point(FilteredNormalRV)
 def _start(op: FilteredNormalRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> Any:
     return pt.full_like(rv, mu)
 
@@ -108,7 +109,7 @@ class FilteredNormal(Continuous):
     @classmethod
     def _checked(cls, weights: Any, value: Any, sigma: Any, mu: Any, logdets: bool) -> list[Any]:
         weights = Weights(weights)
-        spatial = (Exponential if cls.rv_type.exponential else Autoregressive)(weights.matrix)
+        spatial = (MatrixExponential if cls.rv_type.exponential else Autoregression)(weights.matrix)
         mu, sigma, value = (pt.as_tensor_variable(x, dtype="float64") for x in (mu, sigma, value))
         if mu.ndim and mu.type.shape[-1] not in (None, 1, weights.n):
             raise BayesMexError(
@@ -119,7 +120,7 @@ class FilteredNormal(Continuous):
                 f"{spatial.prefix} must lie strictly within ±{spatial.bound:.6g} for these weights. "
                 "Row-normalised weights allow ±1."
             )
-        network = Network.of(spatial, pt.constant, logdets)
+        network = Network.of(spatial, AS_LITERALS, logdets)
         return [mu + pt.zeros(weights.n), sigma, value, *network]
 
 
@@ -189,3 +190,10 @@ class SARNormal(FilteredNormal):
     @classmethod
     def dist(cls, weights: Any, rho: Any, sigma: Any = 1.0, mu: Any = 0.0, **kwargs: Any) -> Any:
         return super().dist(cls._parameters(weights, rho, sigma, mu, logdets=True), **kwargs)
+
+
+def process_normal(name: str, process: Process, value: Any, sigma: Any, dimension: str) -> Any:
+    """Effects that follow one of the package's own processes, in the order of its weights."""
+    kind = MatrixExponentialNormalRV if process.exponential else SARNormalRV
+    variable = kind.rv_op(pt.zeros(process.n), sigma, value, *Network.of(process, AS_LITERALS))
+    return pm.modelcontext(None).register_rv(variable, name, dims=(dimension,))

@@ -9,12 +9,13 @@ import numpy as np
 import nutpie
 import scipy.optimize
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.compat import sampler_model
 from bayes_mex.backend.density import LIKELIHOOD, Density
+from bayes_mex.backend.likelihood import Graph
 from bayes_mex.backend.progress import Progress
-from bayes_mex.errors import BayesMexError
+from bayes_mex.errors import BayesMexError, check_count
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import jacobian
 
@@ -37,16 +38,25 @@ class Settings:
     tune: int
     target_accept: float
 
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 4), ("chains", 1), ("tune", 1)):
+            check_count(name, getattr(self, name), least)
+        if not isinstance(self.target_accept, float) or not 0 < self.target_accept < 1:
+            raise BayesMexError(
+                f"target_accept must lie between 0 and 1, such as 0.9, not {self.target_accept!r}."
+            )
 
-def sample(
-    builder: Builder, settings: Settings, rng: np.random.Generator, progress: Progress
-) -> tuple[Any, Any]:
+
+def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress: Progress) -> tuple[Any, Any]:
     """The posterior and the sampler's statistics, as two datasets."""
-    model, seed = builder.model, _complete_seed(builder)
+    builder, model = graph.builder, graph.builder.model
+    seed = _complete_seed(builder)
     names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in builder.hidden]
     centre, spread = (np.concatenate([part[i] for part in seed.values()], axis=None) for i in (0, 1))
     with progress.step("Compiling the model (slow only the first time for each kind of model)"):
-        density = Density(model, {name: part[0].shape for name, part in seed.items()}, names)
+        density = Density(
+            model, {name: part[0].shape for name, part in seed.items()}, names, graph.log_likelihood
+        )
         if not np.isfinite(density(centre)[0]):
             raise BayesMexError("The posterior density is zero at the estimate. Check the priors' supports.")
     root = spread
@@ -58,7 +68,7 @@ def sample(
         value, gradient = density(centre + move(root, z))
         return value, move(gradient, root)
 
-    compiled = from_pyfunc(
+    compiled = sampler_model(
         density.size,
         lambda: whitened,
         lambda *_: lambda z: {"z": z},
@@ -70,9 +80,9 @@ def sample(
     progress.say(f"Sampling {settings.chains} chains of {settings.draws:,} draws")
     running = nutpie.sample(
         compiled,
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
+        draws=int(settings.draws),
+        tune=int(settings.tune),
+        chains=int(settings.chains),
         cores=1,  # the density holds the interpreter lock, so more threads only queue for it
         seed=int(rng.integers(2**31)),
         target_accept=settings.target_accept,
@@ -91,9 +101,8 @@ def sample(
     shape, dims = (settings.chains, settings.draws), ("chain", "draw")
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
-    if LIKELIHOOD in values:
-        statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
-    variables = {name: (dims, np.full(shape, value)) for name, value in builder.fixed.items()}
+    statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
+    variables = {name: (dims, np.full(shape, value)) for name, value in builder.held.items()}
     labels: dict[str, Any] = {}
     for name, value in values.items():
         own = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - 1)]

@@ -67,7 +67,7 @@ class Check:
             with self._step():
                 model = self._specification.model()
                 self._section(
-                    model._title, iter([*model._describe().items(), ("Terms", ", ".join(model.terms))])
+                    model.title, iter([*model.describe().items(), ("Terms", ", ".join(model.terms))])
                 )
         elif "data" in self._tables:
             with self._step():
@@ -154,7 +154,7 @@ class Check:
                 "stray": "drop",
                 name: entry,
             }
-            return Weights(self._specification.model_class._read_arguments(given, self._specification)[name])
+            return Weights(self._specification.model_class.read_arguments(given, self._specification)[name])
         if isinstance(entry, dict) and "file" in entry and entry.get("diagonal") != "drop":
             try:
                 return self._specification.weights(entry, name)

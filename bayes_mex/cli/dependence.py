@@ -46,7 +46,7 @@ def _run(arguments: argparse.Namespace) -> int:
     specification = Specification.from_arguments(arguments)
     keys = dict(specification.keys)
     if "model" in keys:
-        given, roles = specification.arguments(), specification.model_class._weights_arguments
+        given, roles = specification.arguments(), specification.model_class.weights_arguments
         keys = {key: keys[key] for key in _SHARED if key in keys}
         keys["weights"] = {role: given[role] for role in roles if role in given}
     check_keys(keys, keywords(moran_test), "The test's specification")

@@ -44,7 +44,7 @@ def _flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _show(result: Any) -> None:
     print(result.summary(), flush=True)
-    if result.model._has_impacts:
+    if result.model.has_impacts:
         try:
             print(f"\n{result.impacts()}")
         except BayesMexError as reason:

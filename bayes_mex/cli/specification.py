@@ -194,12 +194,10 @@ class Specification:
         check_keys(self.keys, [*known, "model", "estimate", "fit"], "The specification")
         for name, parameter in known.items():
             if parameter.default is parameter.empty and name not in self.keys:
-                raise BayesMexError(f"The {model._title} needs the key {name!r} in its specification.")
+                raise BayesMexError(f"The {model.title} needs the key {name!r} in its specification.")
         given = {key: value for key, value in self.keys.items() if key in known}
         given["data"] = self.table(given["data"], "data")
-        if not getattr(model, "_reads_weights", False):
-            given |= {key: self.weights(given[key], key) for key in model._weights_arguments if key in given}
-        return model._read_arguments(given, self)
+        return model.read_arguments(given, self)
 
     def model(self) -> Model:
         return self.model_class(**self.arguments())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,6 +34,17 @@ class Draws:
         columns |= {name: values for name, values in flat.items() if values.ndim == 1}
         return cls(pd.DataFrame(columns), {name: values for name, values in flat.items() if values.ndim > 1})
 
+    def variables(self, terms: Sequence[str], chains: int) -> dict[str, Any]:
+        """The scalars as the variables of a dataset, with the terms gathered in `beta`."""
+        dims, shape = ("chain", "draw"), (chains, len(self) // chains)
+        beta = {"beta": ((*dims, "term"), self.matrix(terms).reshape(*shape, -1))} if terms else {}
+        return beta | {name: (dims, self[name].reshape(shape)) for name in self.frame if name not in terms}
+
+    @classmethod
+    def at(cls, values: Any) -> Draws:
+        """One draw, from parameters by name."""
+        return cls(pd.DataFrame([dict(values)], dtype=float))
+
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -45,6 +56,16 @@ class Draws:
 
     def take(self, rows: Array | slice) -> Draws:
         return Draws(self.frame.iloc[rows], {name: values[rows] for name, values in self.vectors.items()})
+
+    def thinned(self, chains: int, most: int) -> Draws:
+        """At most so many evenly spaced draws of each chain."""
+        length = len(self) // chains
+        return self.take((length * np.arange(chains)[:, None] + spaced(length, most)).ravel())
+
+
+def spaced(length: int, most: int) -> Array:
+    """At most so many evenly spaced positions."""
+    return np.linspace(0, length - 1, min(most, length)).round().astype(int)
 
 
 def describe(values: Array, index: Any, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:

@@ -1,114 +1,223 @@
-"""The discrete outcomes: their probabilities, their draws, and the Gaussian model that approximates them.
+"""The laws of an outcome given its linear predictor. A family is one class here, listed in `FAMILIES`.
 
-`predictor` has a row for each draw wherever `cuts` has.
+`predictor` has a row for each draw and a column for each observation, and `extra` a row for each draw
+with the family's own parameters. In a graph both are vectors.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, gammaln, log_expit, logit
+import scipy.optimize
+from scipy.special import expit, logit
 
+from bayes_mex.components.priors import Parameter, Prior, coefficient_defaults, scale_default
+from bayes_mex.data.formula.design import Design
 from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
 
 _LEAST_WEIGHT = 1e-10
 _MOST_CATEGORIES = 50
 
 
-class Discrete(ABC):
-    code: ClassVar[int]  # in the compiled likelihood
-    link: ClassVar[str]
-    demands: ClassVar[str]
+class Working(NamedTuple):
+    """A Newton step as weighted least squares.
+
+    `columns` are the cutpoints' regressors. `rows` are further rows of [cutpoints, target] that belong to no
+    observation.
+    """
+
+    target: Array
+    weights: Array
+    columns: Array
+    rows: Array
+
+    @classmethod
+    def plain(cls, target: Array, weights: Array) -> Working:
+        return cls(target, weights, np.zeros((len(target), 0)), np.zeros((0, 1)))
+
+
+class Family(ABC):
+    additive: ClassVar[bool] = False  # whether y = predictor + error, so that filters can act on both sides
+    discrete: ClassVar[bool] = False
+    link: ClassVar[str]  # the left side of the model's equation
+    demands: ClassVar[str] = "numbers"
+    cut_names: tuple[str, ...] = ()  # ordered intercepts, which take the place of the formula's
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
-        self.y = y
-        self.cut_names: list[str] = []
-        if (bad := ~self._allows(y)).any():
+        if (bad := ~self.allows(y)).any():
             raise BayesMexError(
                 f"family={type(self).__name__.lower()!r} needs {self.demands}, but {outcome} is "
                 f"{examples([f'{value:g}' for value in np.unique(y[bad])])} in rows {examples(labels[bad])}. "
                 "Recode it, or choose another family."
             )
 
-    @abstractmethod
-    def _allows(self, y: Array) -> Array: ...
+    @classmethod
+    def of(cls, design: Design) -> Family:
+        return cls(design.y, design.outcome, design.labels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The family's own parameters, in the order of `extra`."""
+        return self.cut_names
+
+    def allows(self, y: Array) -> Array:
+        return np.isfinite(y)
 
     @abstractmethod
-    def start(self) -> tuple[Array, Array]:
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        """With all constants. PyMC's graphs and leave-one-out both use this one formula."""
+
+    @abstractmethod
+    def mean(self, predictor: Array, extra: Array) -> Array: ...
+
+    @abstractmethod
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def start(self, y: Array) -> tuple[Array, Array]:
         """A first predictor and cutpoints."""
 
     @abstractmethod
-    def working(self, predictor: Array, cuts: Array) -> tuple[Array, Array, Array, Array]:
-        """A Newton step as least squares: the outcome, its weights, the cutpoints' columns, and further rows."""
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working: ...
 
-    @abstractmethod
-    def log_density(self, y: Array, predictor: Array, cuts: Array) -> Array: ...
+    def most_likely(self, y: Array, predictor: Array, cuts: Array) -> Array:
+        """`extra` with the parameters that are not cutpoints, which must be positive, fitted to a predictor."""
+        if len(cuts) == len(self.names):
+            return cuts
 
-    @abstractmethod
-    def mean(self, predictor: Array, cuts: Array) -> Array: ...
+        def cost(logs: Array) -> float:
+            return -self.log_density(y, predictor, np.r_[cuts, np.exp(logs)]).mean()
 
-    @abstractmethod
-    def draw(self, predictor: Array, cuts: Array, rng: np.random.Generator) -> Array: ...
+        start = np.zeros(len(self.names) - len(cuts))
+        return np.r_[cuts, np.exp(scipy.optimize.minimize(cost, start, bounds=[(-15, 15)] * len(start)).x)]
 
-    def _canonical(self, predictor: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
-        weights = np.maximum(variance, _LEAST_WEIGHT)
-        return predictor + (self.y - mean) / weights, weights, np.zeros((len(mean), 0)), np.zeros((0, 1))
+    def spread(self, y: Array, offset: Array | float) -> float:
+        """The size of a large effect on the predictor, which scales the default priors."""
+        return 1.0
+
+    def coefficients(
+        self, y: Array, offset: Array | float, regressors: Array, terms: list[str]
+    ) -> dict[str, Parameter]:
+        """The default priors of the coefficients and cutpoints, with the widths of Gelman et al. (2008)."""
+        level = np.mean(self.start(y)[0] - offset)
+        stand_in = (level + self.spread(y, offset) * (y - y.mean()) / y.std()) / 4
+        return coefficient_defaults(stand_in, regressors, terms)
+
+    def defaults(self, spread: float) -> dict[str, Parameter]:
+        """The default priors of the family's other parameters."""
+        return {}
 
 
-class Bernoulli(Discrete):
-    code, link, demands = 1, "logit P(y = 1) =", "an outcome of 0 or 1"
+class Gaussian(Family):
+    additive = True
+    link = "y ="
 
-    def _allows(self, y: Array) -> Array:
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("sigma",)
+
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        sigma = extra[..., 0, None]
+        standard = (xp.asarray(y) - predictor) / sigma
+        return -0.5 * standard * standard - (xp.log(sigma) + math.log(2 * math.pi) / 2)
+
+    def mean(self, predictor: Array, extra: Array) -> Array:
+        return predictor
+
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return predictor + extra[..., 0, None] * rng.standard_normal(predictor.shape)
+
+    def start(self, y: Array) -> tuple[Array, Array]:
+        return y, np.zeros(0)
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        return Working.plain(y, np.full(len(y), extra[0] ** -2.0))
+
+    def spread(self, y: Array, offset: Array | float) -> float:
+        return float(y.std())
+
+    def coefficients(
+        self, y: Array, offset: Array | float, regressors: Array, terms: list[str]
+    ) -> dict[str, Parameter]:
+        return coefficient_defaults(y, regressors, terms)
+
+    def defaults(self, spread: float) -> dict[str, Parameter]:
+        return {"sigma": scale_default(spread)}
+
+
+def _canonical(y: Array, predictor: Array, mean: Array, variance: Array) -> Working:
+    weights = np.maximum(variance, _LEAST_WEIGHT)
+    return Working.plain(predictor + (y - mean) / weights, weights)
+
+
+class Bernoulli(Family):
+    discrete = True
+    link = "logit P(y = 1) ="
+    demands = "an outcome of 0 or 1"
+
+    def allows(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
 
-    def start(self) -> tuple[Array, Array]:
-        return np.full(len(self.y), logit(self.y.mean())), np.zeros(0)
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.log_expit(xp.asarray(2 * y - 1) * predictor)
 
-    def working(self, predictor: Array, cuts: Array) -> tuple[Array, Array, Array, Array]:
-        return self._canonical(predictor, expit(predictor), expit(predictor) * expit(-predictor))
-
-    def log_density(self, y: Array, predictor: Array, cuts: Array) -> Array:
-        return log_expit((2 * y - 1) * predictor)
-
-    def mean(self, predictor: Array, cuts: Array) -> Array:
+    def mean(self, predictor: Array, extra: Array) -> Array:
         return expit(predictor)
 
-    def draw(self, predictor: Array, cuts: Array, rng: np.random.Generator) -> Array:
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
         return (rng.random(predictor.shape) < expit(predictor)).astype(float)
 
+    def start(self, y: Array) -> tuple[Array, Array]:
+        return np.full(len(y), logit(y.mean())), np.zeros(0)
 
-class Poisson(Discrete):
-    code, link, demands = 2, "log E(y) =", "counts"
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        return _canonical(y, predictor, expit(predictor), expit(predictor) * expit(-predictor))
 
-    def _allows(self, y: Array) -> Array:
+
+class Poisson(Family):
+    discrete = True
+    link = "log E(y) ="
+    demands = "counts"
+
+    def allows(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))
 
-    def start(self) -> tuple[Array, Array]:
-        return np.log(self.y + min(0.5, self.y.mean())), np.zeros(0)
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.asarray(y) * predictor - xp.exp(predictor) - xp.asarray(xp.gammaln(y + 1))
 
-    def working(self, predictor: Array, cuts: Array) -> tuple[Array, Array, Array, Array]:
-        return self._canonical(predictor, np.exp(predictor), np.exp(predictor))
-
-    def log_density(self, y: Array, predictor: Array, cuts: Array) -> Array:
-        return y * predictor - np.exp(predictor) - gammaln(y + 1)
-
-    def mean(self, predictor: Array, cuts: Array) -> Array:
+    def mean(self, predictor: Array, extra: Array) -> Array:
         return np.exp(predictor)
 
-    def draw(self, predictor: Array, cuts: Array, rng: np.random.Generator) -> Array:
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
         # Weak priors reach rates beyond the generator's range, where a count equals its mean to 8 digits.
         rate = np.exp(np.minimum(predictor, 700))
         return np.where(rate < 1e16, rng.poisson(np.minimum(rate, 1e16)), np.round(rate))
 
+    def start(self, y: Array) -> tuple[Array, Array]:
+        return np.log(y + min(0.5, y.mean())), np.zeros(0)
 
-class Ordinal(Discrete):
-    """Cumulative logits. The cutpoint `cut_c` lies between the category c and the next."""
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        return _canonical(y, predictor, np.exp(predictor), np.exp(predictor))
 
-    code, link, demands = 3, "logit P(y > c) = −cut_c +", "whole numbers that order the categories"
+    def spread(self, y: Array, offset: Array | float) -> float:
+        return max(1.0, float(np.std(self.start(y)[0] - offset)))
+
+
+class Ordinal(Family):
+    """Cumulative logits. The cutpoint `cut_c` lies between the category c and the next.
+
+    A category's probability is F(upper − η) F(η − lower) (1 − exp(lower − upper)): two logits and a gap.
+    """
+
+    discrete = True
+    link = "logit P(y > c) = −cut_c +"
+    demands = "whole numbers that order the categories"
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
         super().__init__(y, outcome, labels)
@@ -118,49 +227,89 @@ class Ordinal(Discrete):
                 f"{outcome} has {len(self.categories):,} categories, and family='ordinal' takes at most "
                 f"{_MOST_CATEGORIES}. Merge some, or use family='gaussian'."
             )
-        self.cut_names = [f"cut_{int(value)}" for value in self.categories[:-1]]
-        self.codes = np.searchsorted(self.categories, y)
+        self.cut_names = tuple(f"cut_{int(value)}" for value in self.categories[:-1])
 
-    def _allows(self, y: Array) -> Array:
+    def allows(self, y: Array) -> Array:
         return y == np.round(y)
 
-    def start(self) -> tuple[Array, Array]:
-        return np.zeros(len(self.y)), logit(np.cumsum(np.bincount(self.codes))[:-1] / len(self.y))
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        # Each category's two cutpoints. The first and the last lack one, and repeat the other.
+        category, last = np.arange(len(self.categories)), len(self.cut_names)
+        lower = extra[..., xp.asarray(np.maximum(category - 1, 0))]
+        upper = extra[..., xp.asarray(np.minimum(category, last - 1))]
+        inner = xp.asarray(1.0 * ((category > 0) & (category < last)))
+        gaps = inner * xp.log(-xp.expm1(lower - upper - (1 - inner)))
 
-    def working(self, predictor: Array, cuts: Array) -> tuple[Array, Array, Array, Array]:
-        # The probability is F(upper − η) F(η − lower) (1 − exp(lower − upper)): two logits and a gap.
-        ends, codes, count = np.r_[-np.inf, cuts, np.inf], self.codes, len(cuts)
-        above, below = expit(predictor - ends[codes + 1]), expit(ends[codes] - predictor)
-        upper = np.maximum(above * (1 - above), _LEAST_WEIGHT) * (codes < count)
-        lower = np.maximum(below * (1 - below), _LEAST_WEIGHT) * (codes > 0)
-        weights, people = upper + lower, np.arange(len(codes))
-        columns = np.zeros((len(codes), count + 2))
-        columns[people, codes + 1], columns[people, codes] = -upper / weights, -lower / weights
-        columns = columns[:, 1:-1]
-        target = predictor + columns @ cuts + (below - above) / weights
-        # What the two logits leave after their weighted mean bears on the gaps alone.
-        gaps, sizes = np.diff(cuts), np.bincount(codes)[1:-1]
-        slope = np.bincount(codes, (above * lower + below * upper) / weights)[1:-1] + sizes / np.expm1(gaps)
-        bend = np.bincount(codes, upper * lower / weights)[1:-1] + sizes / (2 * np.sinh(gaps / 2)) ** 2
-        rows = np.column_stack([np.diff(np.eye(count), axis=0), gaps + slope / bend])
-        return target, weights, columns, np.sqrt(bend)[:, None] * rows
+        codes = xp.searchsorted(self.categories, y)
+        has_lower, has_upper = xp.asarray(1.0 * (codes > 0)), xp.asarray(1.0 * (codes < last))
+        codes = xp.asarray(codes)
+        above_lower = has_lower * xp.log_expit(predictor - lower[..., codes])
+        below_upper = has_upper * xp.log_expit(upper[..., codes] - predictor)
+        return above_lower + below_upper + gaps[..., codes]
 
-    def log_density(self, y: Array, predictor: Array, cuts: Array) -> Array:
-        ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        codes, gaps = np.searchsorted(self.categories, y), np.log(-np.expm1(-np.diff(ends, axis=1)))
-        return (
-            log_expit(ends[:, codes + 1] - predictor) + log_expit(predictor - ends[:, codes]) + gaps[:, codes]
-        )
-
-    def mean(self, predictor: Array, cuts: Array) -> Array:
-        steps = zip(np.diff(self.categories), cuts.T, strict=True)
+    def mean(self, predictor: Array, extra: Array) -> Array:
+        steps = zip(np.diff(self.categories), extra.T, strict=True)
         return self.categories[0] + sum(step * expit(predictor - cut[:, None]) for step, cut in steps)
 
-    def draw(self, predictor: Array, cuts: Array, rng: np.random.Generator) -> Array:
-        if (np.diff(cuts, axis=1) <= 0).any():
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        if (np.diff(extra, axis=1) <= 0).any():
             raise BayesMexError(f"The cutpoints {examples(self.cut_names, 20)} must increase.")
         latent = predictor + rng.logistic(size=predictor.shape)
-        return self.categories[sum(latent > cut[:, None] for cut in cuts.T)]
+        return self.categories[sum(latent > cut[:, None] for cut in extra.T)]
+
+    def start(self, y: Array) -> tuple[Array, Array]:
+        sizes = np.bincount(np.searchsorted(self.categories, y))
+        return np.zeros(len(y)), logit(np.cumsum(sizes)[:-1] / len(y))
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        cuts, count = extra, len(extra)
+        codes = np.searchsorted(self.categories, y)
+        ends = np.r_[-np.inf, cuts, np.inf]
+        above = expit(predictor - ends[codes + 1])
+        below = expit(ends[codes] - predictor)
+        upper_weight = np.maximum(above * (1 - above), _LEAST_WEIGHT) * (codes < count)
+        lower_weight = np.maximum(below * (1 - below), _LEAST_WEIGHT) * (codes > 0)
+        weights = upper_weight + lower_weight
+
+        people = np.arange(len(codes))
+        columns = np.zeros((len(codes), count + 2))
+        columns[people, codes + 1] = -upper_weight / weights
+        columns[people, codes] = -lower_weight / weights
+        columns = columns[:, 1:-1]
+        target = predictor + columns @ cuts + (below - above) / weights
+
+        # What the two logits leave after their weighted mean bears on the gaps alone.
+        def by_gap(values: Array | None) -> Array:
+            return np.bincount(codes, values)[1:-1]
+
+        gaps, sizes = np.diff(cuts), by_gap(None)
+        slope = by_gap((above * lower_weight + below * upper_weight) / weights) + sizes / np.expm1(gaps)
+        bend = by_gap(upper_weight * lower_weight / weights) + sizes / (2 * np.sinh(gaps / 2)) ** 2
+        rows = np.column_stack([np.diff(np.eye(count), axis=0), gaps + slope / bend])
+        return Working(target, weights, columns, np.sqrt(bend)[:, None] * rows)
+
+    def coefficients(
+        self, y: Array, offset: Array | float, regressors: Array, terms: list[str]
+    ) -> dict[str, Parameter]:
+        with_intercept = np.column_stack([regressors, np.ones(len(y))])
+        parameters = super().coefficients(y, offset, with_intercept, [*terms, ""])
+        width = math.hypot(5.0, parameters.pop("").prior.values[1])
+        cutpoint = Parameter(Prior("Normal", (0.0, width)), role="coefficient")
+        return parameters | dict.fromkeys(self.cut_names, cutpoint)
 
 
-FAMILIES: dict[str, type[Discrete]] = {"ordinal": Ordinal, "bernoulli": Bernoulli, "poisson": Poisson}
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "ordinal": Ordinal,
+    "bernoulli": Bernoulli,
+    "poisson": Poisson,
+}
+
+
+def damped(step: Array, cuts: Array, cut_step: Array) -> tuple[float, float]:
+    """The share of a Newton step to take, which keeps it short and the cutpoints in order; and its length."""
+    length = float(max(np.abs(step).max(), np.abs(cut_step).max(initial=0)))
+    share = min(1.0, 3 / max(length, 1e-300))
+    while (np.diff(cuts + share * cut_step) <= 0).any():
+        share /= 2
+    return share, length

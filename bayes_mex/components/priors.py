@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,31 +17,31 @@ from bayes_mex.numerics.arrays import Array
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 
-class Family(NamedTuple):
+class _Form(NamedTuple):
     arguments: tuple[str, ...]  # as PyMC names them
     support: tuple[float, float]
     scipy: Callable[..., tuple[Any, ...]]  # the scipy.stats name and arguments
 
 
 FAMILIES = {
-    "Normal": Family(("mu", "sigma"), _REAL, lambda m, s: ("norm", m, s)),
-    "StudentT": Family(("nu", "mu", "sigma"), _REAL, lambda n, m, s: ("t", n, m, s)),
-    "Cauchy": Family(("alpha", "beta"), _REAL, lambda a, b: ("cauchy", a, b)),
-    "Laplace": Family(("mu", "b"), _REAL, lambda m, b: ("laplace", m, b)),
-    "Uniform": Family(("lower", "upper"), _REAL, lambda a, b: ("uniform", a, b - a)),
-    "TruncatedNormal": Family(
+    "Normal": _Form(("mu", "sigma"), _REAL, lambda m, s: ("norm", m, s)),
+    "StudentT": _Form(("nu", "mu", "sigma"), _REAL, lambda n, m, s: ("t", n, m, s)),
+    "Cauchy": _Form(("alpha", "beta"), _REAL, lambda a, b: ("cauchy", a, b)),
+    "Laplace": _Form(("mu", "b"), _REAL, lambda m, b: ("laplace", m, b)),
+    "Uniform": _Form(("lower", "upper"), _REAL, lambda a, b: ("uniform", a, b - a)),
+    "TruncatedNormal": _Form(
         ("mu", "sigma", "lower", "upper"),
         _REAL,
         lambda m, s, a, b: ("truncnorm", (a - m) / s, (b - m) / s, m, s),
     ),
-    "Beta": Family(("alpha", "beta"), (0.0, 1.0), lambda a, b: ("beta", a, b)),
-    "HalfNormal": Family(("sigma",), _POSITIVE, lambda s: ("halfnorm", 0, s)),
-    "HalfStudentT": Family(("nu", "sigma"), _POSITIVE, lambda n, s: ("t", n, 0, s)),
-    "HalfCauchy": Family(("beta",), _POSITIVE, lambda b: ("halfcauchy", 0, b)),
-    "Exponential": Family(("lam",), _POSITIVE, lambda rate: ("expon", 0, 1 / rate)),
-    "Gamma": Family(("alpha", "beta"), _POSITIVE, lambda a, b: ("gamma", a, 0, 1 / b)),
-    "InverseGamma": Family(("alpha", "beta"), _POSITIVE, lambda a, b: ("invgamma", a, 0, b)),
-    "LogNormal": Family(("mu", "sigma"), _POSITIVE, lambda m, s: ("lognorm", s, 0, math.exp(m))),
+    "Beta": _Form(("alpha", "beta"), (0.0, 1.0), lambda a, b: ("beta", a, b)),
+    "HalfNormal": _Form(("sigma",), _POSITIVE, lambda s: ("halfnorm", 0, s)),
+    "HalfStudentT": _Form(("nu", "sigma"), _POSITIVE, lambda n, s: ("t", n, 0, s)),
+    "HalfCauchy": _Form(("beta",), _POSITIVE, lambda b: ("halfcauchy", 0, b)),
+    "Exponential": _Form(("lam",), _POSITIVE, lambda rate: ("expon", 0, 1 / rate)),
+    "Gamma": _Form(("alpha", "beta"), _POSITIVE, lambda a, b: ("gamma", a, 0, 1 / b)),
+    "InverseGamma": _Form(("alpha", "beta"), _POSITIVE, lambda a, b: ("invgamma", a, 0, b)),
+    "LogNormal": _Form(("mu", "sigma"), _POSITIVE, lambda m, s: ("lognorm", s, 0, math.exp(m))),
 }
 _SPELLINGS = {name.lower(): name for name in FAMILIES}
 # How PyMC's random variables hold their parameters, where that differs from its arguments.
@@ -129,22 +130,91 @@ def _parts(given: Any) -> tuple[str, tuple[float, ...], dict[str, float]]:
 class Parameter:
     """A parameter's prior and the interval that the model allows, to which the prior is truncated.
 
-    `hyper="fixed"` holds those of role "hyper" at their estimates.
+    `hyper="fixed"` holds those of role "hyper" at their estimates. `given` marks a prior of the user's.
+    A `standardized` prior refers to the variables of a transformed model divided by their spread.
     """
 
     prior: Prior
     domain: tuple[float, float] = _REAL
     role: Literal["coefficient", "hyper"] = "hyper"
+    given: bool = False
+    standardized: bool = False
 
     @property
     def support(self) -> tuple[float, float]:
         low, high = self.prior.support
         return max(low, self.domain[0]), min(high, self.domain[1])
 
+    @cached_property
+    def _distribution(self) -> Any:
+        return self.prior.frozen()
+
+    @cached_property
+    def _shares(self) -> Array:
+        """How much of the untruncated law lies below each end of the support."""
+        return self._distribution.cdf(self.support)
+
+    @property
+    def mass(self) -> float:
+        """The share of the untruncated law that lies in the support."""
+        return float(self._shares[1] - self._shares[0])
+
+    def quantile(self, share: Any) -> Any:
+        return self._distribution.ppf(self._shares[0] + self.mass * np.asarray(share))
+
+    def density(self, x: Array) -> Array:
+        low, high = self.support
+        return np.where((x >= low) & (x <= high), self._distribution.pdf(x) / self.mass, 0.0)
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        """The median, and half the width of the central 68%: a normal's mean and sd."""
+        if self.prior.family == "Normal" and self.support == _REAL:
+            return self.prior.values[0], self.prior.values[1]
+        below, centre, above = self.quantile([0.16, 0.5, 0.84])
+        return float(centre), float(above - below) / 2
+
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        distribution = self.prior.frozen()
-        low, high = distribution.cdf(self.support)
-        return distribution.ppf(rng.uniform(low, high, size))
+        return self.quantile(rng.random(size))
+
+
+class Increasing:
+    """The product of some priors, restricted to values that increase: the prior of ordinal cutpoints.
+
+    `_tails[j]` is the probability, under the product, that values j, j + 1, … increase from above each
+    point of a grid. Minus its slope is the density of value j, given only that it exceeds the one before.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        shares = np.linspace(0, 1, 4001).clip(1e-12, 1 - 1e-12)
+        quantiles = [parameter.quantile(shares) for parameter in parameters]
+        self.count = len(parameters)
+        self._grid = np.unique(quantiles)
+        later = np.ones(len(self._grid))
+        self._tails: list[Array] = []
+        for own in reversed(quantiles):
+            cells = np.diff(np.interp(self._grid, own, shares)) * (later[1:] + later[:-1]) / 2
+            later = np.append(np.cumsum(cells[::-1])[::-1], 0.0)
+            self._tails.insert(0, later)
+        self.mass = float(later[0])
+        if not self.mass > 0:
+            raise BayesMexError(
+                "The cutpoints' priors never put them in order. Give them one prior, or increasing ones."
+            )
+
+    def quantile(self, at: int, above: Any, share: Any) -> Any:
+        """A quantile of one value, given the one before it."""
+        tail = self._tails[at]
+        remaining = np.interp(above, self._grid, tail) * (1 - share)
+        return np.maximum(np.interp(-remaining, -tail, self._grid), np.nextafter(above, np.inf))
+
+    def quantiles(self, shares: Array) -> Array:
+        """All values in turn, with a column of `shares` for each. Uniform shares give draws."""
+        values = np.empty(shares.shape)
+        above = np.full(len(shares), -np.inf)
+        for at in range(shares.shape[1]):
+            values[:, at] = above = self.quantile(at, above, shares[:, at])
+        return values
 
 
 def coefficient_defaults(y: Array, regressors: Array, terms: list[str]) -> dict[str, Parameter]:
@@ -169,10 +239,3 @@ def coefficient_defaults(y: Array, regressors: Array, terms: list[str]) -> dict[
 def scale_default(spread: float) -> Parameter:
     """The prior of a standard deviation, given the outcome's."""
     return Parameter(Prior("HalfNormal", (2.5 * float(spread),)), _POSITIVE)
-
-
-def spatial_default(scale: float, bound: float) -> Parameter:
-    """Uniform on (−bound, bound), or for an unbounded exponent a normal scaled by W's typical row sum."""
-    if math.isinf(bound):
-        return Parameter(Prior("Normal", (0.0, 2.5 / scale)))
-    return Parameter(Prior("Uniform", (-bound, bound)), (-bound, bound))

@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
 
 
 def _nonzero(power: Any) -> Any:
     """The formulas below are exact to rounding at any other λ, however small."""
     return np.where(power == 0, 1e-100, power)
-
-
-def _power(logs: Any, power: Any) -> Array:
-    power = _nonzero(power)
-    return np.expm1(power * logs) / power
 
 
 def _root(values: Array, power: Any) -> Array:
@@ -31,26 +27,26 @@ class BoxCox:
     positive = True  # whether y must be
     even = False  # whether λ and −λ give the same transformation
 
-    def logs(self, y: Array) -> Array:
-        return np.log(y)
+    def logs(self, y: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.log(y)
 
     def original(self, logs: Array) -> Array:
         return np.exp(logs)
 
-    def apply(self, logs: Any, power: Any) -> Array:
-        return _power(logs, power)
+    def apply(self, logs: Any, power: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.power_change(logs, power)
 
-    def change(self, logs: Array, reference: float, power: float) -> Array:
+    def change(self, logs: Any, reference: float, power: Any, xp: Algebra = NUMERIC) -> Any:
         """h(y) − h(reference), without the cancellation where h levels off."""
-        return np.exp(power * reference) * _power(logs - reference, power)
+        return xp.exp(power * xp.asarray(reference)) * xp.power_change(logs - reference, power)
 
     def invert(self, values: Array, power: Any) -> Array:
         """The logs at which h takes these values."""
         return _root(values, power)
 
-    def log_slope(self, logs: Any, power: Any) -> Array:
+    def log_slope(self, logs: Any, power: Any, xp: Algebra = NUMERIC) -> Any:
         """log dh/dy."""
-        return (power - 1) * logs
+        return (power - 1) * xp.asarray(logs)
 
     def limits(self, power: Any) -> tuple[Array, Array]:
         """The open interval of h's values."""
@@ -68,23 +64,22 @@ class YeoJohnson(BoxCox):
     title = "Yeo-Johnson"
     positive = False
 
-    def logs(self, y: Array) -> Array:
-        return np.sign(y) * np.log1p(np.abs(y))
+    def logs(self, y: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.where(y < 0, -1.0, 1.0) * xp.log1p(abs(y))
 
     def original(self, logs: Array) -> Array:
         return np.sign(logs) * np.expm1(np.abs(logs))
 
-    def apply(self, logs: Any, power: Any) -> Array:
-        return _power(logs, power - 2.0 * (logs < 0))
+    def apply(self, logs: Any, power: Any, xp: Algebra = NUMERIC) -> Any:
+        return xp.power_change(logs, power - xp.asarray(2.0 * (logs < 0)))
 
-    def change(self, logs: Array, reference: float, power: float) -> Array:
-        near = super().change(logs, reference, power - 2.0 * (reference < 0))
-        same = (logs < 0) == (reference < 0)
-        return (
-            near
-            if same.all()
-            else np.where(same, near, self.apply(logs, power) - self.apply(reference, power))
-        )
+    def change(self, logs: Any, reference: float, power: Any, xp: Algebra = NUMERIC) -> Any:
+        near = super().change(logs, reference, power - xp.asarray(2.0 * (reference < 0)), xp)
+        same_side = logs < 0 if reference < 0 else logs >= 0
+        if isinstance(same_side, np.ndarray) and same_side.all():
+            return near
+        across_zero = self.apply(logs, power, xp) - self.apply(reference, power, xp)
+        return xp.where(same_side, near, across_zero)
 
     def invert(self, values: Array, power: Any) -> Array:
         return _root(values, power - 2.0 * (values < 0))
@@ -102,19 +97,19 @@ class DualPower(BoxCox):
     title = "dual-power"
     even = True
 
-    def apply(self, logs: Any, power: Any) -> Array:
-        power = _nonzero(power)
-        return np.sinh(power * logs) / power
+    def apply(self, logs: Any, power: Any, xp: Algebra = NUMERIC) -> Any:
+        return (xp.power_change(logs, power) + xp.power_change(logs, -power)) / 2
 
-    def change(self, logs: Array, reference: float, power: float) -> Array:
-        return self.apply(logs, power) - self.apply(reference, power)
+    def change(self, logs: Any, reference: float, power: Any, xp: Algebra = NUMERIC) -> Any:
+        return self.apply(logs, power, xp) - self.apply(reference, power, xp)
 
     def invert(self, values: Array, power: Any) -> Array:
         power = _nonzero(power)
         return np.arcsinh(power * values) / power
 
-    def log_slope(self, logs: Any, power: Any) -> Array:
-        return np.logaddexp(power * logs, -power * logs) - np.log(2) - logs
+    def log_slope(self, logs: Any, power: Any, xp: Algebra = NUMERIC) -> Any:
+        logs = xp.asarray(logs)
+        return xp.logaddexp(power * logs, -power * logs) - np.log(2) - logs
 
     def limits(self, power: Any) -> tuple[Array, Array]:
         return np.full(np.shape(power), -np.inf), np.full(np.shape(power), np.inf)

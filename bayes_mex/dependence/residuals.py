@@ -18,8 +18,8 @@ from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.report.summary import Summary
 
 if TYPE_CHECKING:
+    from bayes_mex.results.model import Specification
     from bayes_mex.results.posterior import Posterior
-    from bayes_mex.specifications.model import Model
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,10 +57,12 @@ def moran_check(
         raise BayesMexError("moran_check takes the result of fit(). For a formula, use moran_test.")
     check_choice("kind", kind, ("u", "y"))
     check_count("draws", draws)
+    if not fit.model.structure.family.additive:
+        raise BayesMexError(f"The {fit.model.title} has no residual check. Use moran_test on its formula.")
     rows, networks = _layout(fit.model, weights)
     present = rows >= 0
-    design, rng = fit.model._design, np.random.default_rng(seed)
-    regressors = design.matrix[design.labels.get_indexer(fit.model._observed.index)]
+    design, rng = fit.model.structure.frame.design, np.random.default_rng(seed)
+    regressors = design.matrix[design.labels.get_indexer(fit.run.labels)]
 
     def laid_out(values: Array) -> Array:
         return values[rows] * present[:, :, None]
@@ -93,9 +95,9 @@ def moran_check(
         ]
         return np.array(values), [part[1] + basis.shape[1] for part, basis in zip(parts, bases, strict=True)]
 
-    used, real, larger = fit._thinned(draws, rows.size), [], []
+    used, real, larger = fit.run.thinned(draws, rows.size), [], []
     for part in chunks(len(used), rows.size):
-        residuals = stacked(laid_out(fit.model._innovations(used.take(part)).T))
+        residuals = stacked(laid_out(fit.model.structure.innovations(used.take(part)).T))
         values, df = statistics(residuals)
         real.append(values)
         larger.append(statistics(rng.standard_normal(residuals.shape))[0] >= values)
@@ -106,10 +108,10 @@ def moran_check(
     return MoranCheck(float(means[-1]), df[-1], float(pvalues[-1]), table)
 
 
-def _layout(model: Model, weights: Any) -> tuple[Array, dict[str, Network]]:
+def _layout(model: Specification, weights: Any) -> tuple[Array, dict[str, Network]]:
     """Each observation's position, by period and unit (-1 for none), and the candidates in that order."""
-    design, labels = model._design, model._observed.index
-    unit, time = (model._arguments.get(key) for key in ("unit", "time"))
+    design, labels = model.structure.frame.design, model.structure.frame.labels
+    unit, time = (model.arguments.get(key) for key in ("unit", "time"))
     if unit is not None and time is not None:
         panel = Panel(design.data.iloc[design.labels.get_indexer(labels)], unit, time, ordered=False)
         rows, periods, units = (
@@ -120,7 +122,7 @@ def _layout(model: Model, weights: Any) -> tuple[Array, dict[str, Network]]:
         kept = units.isin(panel.units)
     else:
         rows, periods = np.arange(len(labels))[None, :], None
-        units = row_ids(design.source, model._arguments.get("id"), [])
+        units = row_ids(design.source, model.arguments.get("id"), [])
         kept = units.isin(labels)
     candidates = read_candidates(weights, periods)
     return rows, {name: Network.matched(name, w, units, kept, periods) for name, w in candidates.items()}

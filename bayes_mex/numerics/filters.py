@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -17,6 +17,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.axes import Linear, Link, Tanh
 
 DENSE_EIGENVALUES = 400  # the largest order whose eigenvalues are computed from a dense copy
 _LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
@@ -36,6 +37,12 @@ def spectral_radius(matrix: Sparse) -> float:
     return float(np.abs(found[0]))
 
 
+def sparse_lu(system: Any, pivoting: float) -> Any:
+    """SuperLU's factors of a matrix with a nearly symmetric pattern, in an order that keeps them sparse."""
+    options = {"SymmetricMode": True, "DiagPivotThresh": pivoting}
+    return scipy.sparse.linalg.splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A", options=options)
+
+
 def _taylor_terms(reach: float) -> int:
     """How many powers make the remainder of exp(reach) smaller than rounding."""
     count, term = 0, 1.0
@@ -47,8 +54,6 @@ def _taylor_terms(reach: float) -> int:
 
 class Filter(ABC):
     """A one-parameter family of matrices S(value) built on sparse weights W, with S(0) = I."""
-
-    prefix: ClassVar[str]
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix = matrix
@@ -76,6 +81,11 @@ class Filter(ABC):
     @abstractmethod
     def bound(self) -> float:
         """The parameter lies strictly between −bound and bound."""
+
+    @property
+    @abstractmethod
+    def link(self) -> Link:
+        """The scale on which functions of the parameter are tabulated."""
 
     @abstractmethod
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
@@ -113,11 +123,13 @@ class Filter(ABC):
 class Exponential(Filter):
     """S = e^{αW}, applied by a scaled Taylor series. W has a zero diagonal, so det S = 1."""
 
-    prefix = "alpha"
-
     @property
     def bound(self) -> float:
         return math.inf
+
+    @property
+    def link(self) -> Link:
+        return Linear(self.scale)
 
     @cached_property
     def norm(self) -> float:
@@ -177,8 +189,6 @@ class Exponential(Filter):
 class Autoregressive(Filter):
     """S = I − ρW, solved by sparse LU. |ρ| stays below the reciprocal of W's spectral radius."""
 
-    prefix = "rho"
-
     def __init__(self, matrix: Sparse) -> None:
         super().__init__(matrix)
         self._logdets: dict[float, float] = {}
@@ -195,6 +205,10 @@ class Autoregressive(Filter):
         radius = spectral_radius(self.matrix)
         return 1 / radius if radius > 1e-3 * self.scale else 1 / self.scale
 
+    @property
+    def link(self) -> Link:
+        return Tanh(self.bound)
+
     @cached_property
     def _eigenvalues(self) -> Array:
         return np.linalg.eigvals(self.matrix.toarray())
@@ -202,9 +216,8 @@ class Autoregressive(Filter):
     def _factor(self, value: float) -> Any:
         last = self._last
         if last is None or last[0] != value:
-            system = (scipy.sparse.eye_array(self.n) - value * self.matrix).tocsc()
-            options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
-            last = value, scipy.sparse.linalg.splu(system, permc_spec="MMD_AT_PLUS_A", options=options)
+            system = scipy.sparse.eye_array(self.n) - value * self.matrix
+            last = value, sparse_lu(system, pivoting=0.01)
             self._last = last
         return last[1]
 
@@ -241,4 +254,10 @@ class Autoregressive(Filter):
         return value[:, None] ** np.arange(orders)
 
 
-FILTERS: dict[str, type[Filter]] = {"mess": Exponential, "sar": Autoregressive}
+def across(function: Callable[..., Array], value: Any, x: Array, transpose: bool = False) -> Array:
+    """A filter's method on an array with any number of axes. An array of values runs along the last."""
+    if not x.size:
+        return x
+    flat = x.reshape(len(x), -1)
+    values = np.tile(value, flat.shape[1] // len(value)) if np.ndim(value) else float(value)
+    return function(values, flat, transpose).reshape(x.shape)

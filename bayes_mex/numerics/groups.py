@@ -63,3 +63,22 @@ class Groups:
         pairs = np.maximum(self.sizes * (self.sizes - 1), 1)
         mean, square = (np.bincount(group, matrix.data**power, self.count) / pairs for power in (1, 2))
         return np.where(square - mean**2 <= 1e-12 * square, mean, np.nan)
+
+
+class Direction:
+    """Where an effect for each group enters filtered errors: along c = R 1.
+
+    `q` is each group's unit vector, end to end, and `lengths` has the squared lengths |c|².
+    """
+
+    def __init__(self, groups: Groups, c: Array) -> None:
+        self.groups, self.lengths = groups, groups.total(c * c)
+        self.q = c / np.sqrt(self.lengths)[groups.codes]
+
+    def split(self, columns: Array) -> tuple[Array, Array]:
+        """The within and between parts of each column."""
+        between = self.groups.total(self.q[:, None] * columns)
+        return columns - self.q[:, None] * between[self.groups.codes], between
+
+    def along(self, between: Array) -> Array:
+        return self.q * between[self.groups.codes]

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.filters import Exponential, Filter
-from bayes_mex.numerics.probing import Probes
+from bayes_mex.numerics.probing import TOLERATED, Probes
 
 
-def power_averages(lag: Filter, context: Sparse | None, orders: int) -> Array:
+def _power_averages(lag: Filter, context: Sparse | None, probes: Probes, orders: int) -> Array:
     """The mean diagonal and mean row sum of W^j and of W^j C, as [j, own or contextual, direct or total].
 
     W is divided by its typical row sum, so that high powers stay in range.
     """
     averages = np.zeros((orders, 2, 2))
-    probes = Probes([lag.matrix] + ([] if context is None else [context]))
     blocks = [(1, [np.ones((lag.n, 1))]), (0, probes.blocks())]
     for kind, source in blocks:
         for block in source:
@@ -32,26 +32,34 @@ def multipliers(lag: Filter | None, values: Array, context: Sparse | None) -> Ar
     if lag is None:
         total = 0.0 if context is None else context.sum() / context.shape[0]
         return np.broadcast_to([[1.0, 1.0], [0.0, total]], (len(values), 2, 2))
+    probes = Probes([lag.matrix] + ([] if context is None else [context]))
+    _check_probes(lag, float(values[np.abs(values).argmax()]), context, probes)
     if isinstance(lag, Exponential) and (reach := float(np.abs(values).max()) * lag.norm) < 8:
         orders = int(2.8 * reach) + 14
         series = lag.inverse_series(values * lag.scale, orders)
-        return np.tensordot(series, power_averages(lag, context, orders), 1)
-    probes = Probes([lag.matrix] + ([] if context is None else [context]))
+        return np.tensordot(series, _power_averages(lag, context, probes, orders), 1)
 
     def exact(point: Array) -> Array:
         averages = np.zeros((2, 2))
         for kind, source in ((1, [np.ones((lag.n, 1))]), (0, probes.blocks())):
             for block in source:
-                solved = lag.solve(float(back(point[0])), block, transpose=True)
+                solved = lag.solve(float(lag.link.inverse(point[0])), block, transpose=True)
                 averages[0, kind] += np.vdot(solved, block) / lag.n
                 averages[1, kind] += 0.0 if context is None else np.vdot(solved, context @ block) / lag.n
         return averages
 
-    # A bounded parameter is stretched, which moves the pole at its bound to infinity.
-    bounded = np.isfinite(lag.bound)
-    points = (np.arctanh(values / lag.bound) if bounded else values)[:, None]
-
-    def back(x: float) -> float:
-        return lag.bound * np.tanh(x) if bounded else x
-
+    points = lag.link(values)[:, None]
     return tabulate_over(exact, points, 1e-9)(points)
+
+
+def _check_probes(lag: Filter, strongest: float, context: Sparse | None, probes: Probes) -> None:
+    """Warn if the mean diagonals are inaccurate at the strongest dependence, where probes err most."""
+
+    def multiplier(x: Array) -> Array:
+        return lag.solve(strongest, x if context is None else x + context @ x / lag.scale)
+
+    if (error := probes.trace_error(multiplier)) > TOLERATED:
+        warn(
+            f"In this large, tangled network the direct impacts are approximate, to about {error:.2%} of their "
+            "size, and the indirect ones by the same amount. The total impacts are exact: rely on those."
+        )

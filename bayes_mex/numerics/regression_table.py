@@ -13,77 +13,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
 
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.chebyshev import Table, tabulate
-
-_WIDTH = 12.0  # standard errors on each side of the estimate
-_EDGE = 0.9  # the share of the half-width beyond which a draw counts as near the edge
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One non-linear parameter, and the interval centre ± half that a table covers on its link scale.
-
-    The link "tanh" serves a parameter within ± `bound`, and "log" a positive one. The interval never
-    grows past ± `limit` on that scale.
-    """
-
-    name: str
-    centre: float
-    half: float
-    link: Literal["identity", "tanh", "log"] = "identity"
-    bound: float = math.inf
-    limit: float = math.inf
-
-    @classmethod
-    def around(cls, name: str, value: float, error: float, scale: float, bound: float = math.inf) -> Axis:
-        """The interval for a spatial parameter, from its estimate, its standard error and W's row sum."""
-        error = error if np.isfinite(error) and error > 0 else math.inf
-        if math.isinf(bound):
-            return cls(name, value, min(_WIDTH * error, 4 / scale), limit=12 / scale + abs(value))
-        share = float(np.clip(value / bound, -0.999, 0.999))
-        half = min(_WIDTH * error / bound / (1 - share**2), 4.0)
-        return cls(name, math.atanh(share), half, "tanh", bound, limit=9.0)
-
-    def forward(self, value: Any, xp: Any = np) -> Any:
-        """From the parameter to the link scale. `xp` is numpy or pytensor.tensor."""
-        if self.link == "tanh":
-            return xp.arctanh(value / self.bound)
-        return xp.log(value) if self.link == "log" else value
-
-    def link_slope(self, value: float) -> float:
-        if self.link == "tanh":
-            return self.bound / (self.bound**2 - value**2)
-        return 1 / value if self.link == "log" else 1.0
-
-    def backward(self, linked: Any) -> Any:
-        if self.link == "tanh":
-            return self.bound * np.tanh(linked)
-        return np.exp(linked) if self.link == "log" else linked
-
-    def covering(self, draws: Array) -> Axis:
-        """This axis if the draws keep clear of its edges, or else a wider one."""
-        linked = self.forward(draws)
-        low, high = self.centre - self.half, self.centre + self.half
-        margin = (1 - _EDGE) * self.half
-        if linked.min() < low + margin:
-            low = max(min(linked.min(), low) - 2 * self.half, min(low, -self.limit))
-        if linked.max() > high - margin:
-            high = min(max(linked.max(), high) + 2 * self.half, max(high, self.limit))
-        if high - low <= 2 * self.half * (1 + 1e-9):
-            return self
-        return replace(self, centre=float(low + high) / 2, half=float(high - low) / 2)
-
-    def narrowed(self, draws: Array) -> Axis:
-        """The part of this axis that lies within half the draws' range of them."""
-        linked = self.forward(draws)
-        low = max(linked.min() - np.ptp(linked) / 2, self.centre - self.half)
-        high = min(linked.max() + np.ptp(linked) / 2, self.centre + self.half)
-        return replace(self, centre=float(low + high) / 2, half=float(high - low) / 2) if high > low else self
+from bayes_mex.numerics.axes import Axis, linked, tabulate_on
+from bayes_mex.numerics.chebyshev import Table
 
 
 @dataclass(frozen=True)
@@ -110,12 +45,11 @@ class Slice:
 
 @dataclass(frozen=True)
 class Surface:
-    """What a specification supplies: the exact `Slice` at any φ, given in the order of `axes`.
+    """What a specification supplies: the exact `Slice` at any φ.
 
     Slices may use any well-conditioned version of the regressors: β = basis @ (their coefficients).
     """
 
-    axes: Sequence[Axis]
     evaluate: Callable[[Array], Slice]
     basis: Array
     dof: float
@@ -129,18 +63,17 @@ class RegressionTable:
     """
 
     surface: Surface
+    axes: Sequence[Axis]
     ridge: Table
     gram: Table
     scalar: Table
     spread: Array
     unit: float
 
-    def linked(self, phi: Array) -> Array:
-        return np.array([axis.forward(value) for axis, value in zip(self.surface.axes, phi, strict=True)])
-
     def error(self, phi: Array, beta: Array, sigma: float) -> float:
         """How far the table's log-likelihood lies from the exact one at a point."""
-        point, exact = self.linked(phi), self.surface.evaluate(phi)
+        point = linked(self.axes, phi)
+        exact = self.surface.evaluate(phi)
         z = np.linalg.solve(self.spread, beta - self.ridge(point)) / sigma
         c = np.r_[self.unit / sigma, -z]
         d = np.r_[1.0, exact.ridge - np.linalg.solve(self.surface.basis, beta)] / sigma
@@ -156,26 +89,27 @@ class RegressionTable:
         return replace(self, gram=gram, spread=self.spread @ rotation)
 
 
-def tabulate_surface(surface: Surface, anchor: Array, tolerance: float = 1e-7) -> RegressionTable:
+def tabulate_surface(
+    surface: Surface, axes: Sequence[Axis], anchor: Array, tolerance: float
+) -> RegressionTable:
     """Tabulate a surface to about `tolerance` in the log-likelihood. z is whitened at φ = `anchor`."""
-    axes, k = surface.axes, len(surface.basis)
+    k = len(surface.basis)
     middle = surface.evaluate(anchor)
     unit = math.sqrt(middle.gram[0, 0] / surface.dof)
     factor = np.linalg.cholesky(middle.gram[1:, 1:]).T
     whitener = np.diag(np.full(k + 1, 1 / unit))
     whitener[1:, 1:] = np.linalg.inv(factor)
 
-    def packed(point: Array) -> Array:
-        part = surface.evaluate(np.array([axis.backward(x) for axis, x in zip(axes, point, strict=True)]))
+    def packed(phi: Array) -> Array:
+        part = surface.evaluate(phi)
         last = np.r_[part.scalar, factor @ part.ridge / unit]
         return np.vstack([whitener.T @ part.gram @ whitener, last])
 
-    centre, half = np.array([a.centre for a in axes]), np.array([a.half for a in axes])
-    whole = tabulate(packed, centre, half, tolerance)
+    whole = tabulate_on(axes, packed, tolerance)
     spread = surface.basis @ whitener[1:, 1:]
     gram, scalar, ridge = (
         whole.with_coefficients(whole.coefficients[(..., *index)]).trimmed(tolerance)
         for index in ((slice(-1), slice(None)), (-1, slice(1)), (-1, slice(1, None)))
     )
     ridge = ridge.with_coefficients(ridge.coefficients @ (unit * spread.T))
-    return RegressionTable(surface, ridge, gram, scalar, spread, unit)
+    return RegressionTable(surface, axes, ridge, gram, scalar, spread, unit)

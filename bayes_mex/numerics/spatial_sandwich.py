@@ -7,7 +7,7 @@ F with F F' = cov, because the intercept and α can be too closely correlated fo
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,16 +42,24 @@ class Sandwich:
             return error.solve(phi[1], own.generator(value, error.apply(phi[1], x, True), True), True)
         return error.apply(phi[1], own.generator(value, error.solve(phi[1], x)))
 
-    def _diagonals(self, phi: Array) -> Array:
+    def diagonals(self, phi: Array, signs: Array | None = None) -> Array:
+        """diag T for each parameter, as columns."""
         diagonals = np.zeros((self.regression.n, len(phi)))
         for index, own in enumerate(self.regression.filters):
             if not isinstance(own, Exponential) or (index == 0 and self._conjugated):
-                diagonals[:, index] = self.probes.diagonal(lambda x, i=index: self._form(i, phi, x))  # type: ignore[misc]
+                diagonals[:, index] = self.probes.diagonal(partial(self._form, index, phi), signs)
         return diagonals
 
     def probing_error(self, phi: Array) -> float:
-        """The error of the diagonal that the robust equation of the first parameter removes."""
-        return 0.0 if self.hollow else self.probes.relative_error(lambda x: x + self._form(0, phi, x))
+        """The largest relative error of the diagonals of I + T."""
+        if self.hollow:
+            return 0.0
+
+        def error(index: int) -> float:
+            scale = self.regression.filters[index].scale
+            return self.probes.relative_error(lambda x: x + self._form(index, phi, x) / scale)
+
+        return max(map(error, range(len(phi))))
 
     def _linear_parts(self, at: Profile, diagonals: Array) -> Array:
         """The vectors a of the concentrated moments −ε'(∂ε/∂φ) + ε' diag(diagonals) ε."""
@@ -66,7 +74,7 @@ class Sandwich:
             parts[:, index] = formed - at.projection.split(formed)[1] - mean
         return parts
 
-    def _root(self, at: Profile, inverse_slope: Array, meat: Array) -> Array:
+    def root(self, at: Profile, inverse_slope: Array, meat: Array) -> Array:
         """Map the variance of (X'ε, φ's moments, ε'ε) to the estimates."""
         k, d = len(at.coefficients), len(at.phi)
         effect = np.zeros((k + d + 1, k + d + 1))
@@ -77,10 +85,10 @@ class Sandwich:
         root[:k] = self.regression.basis @ root[:k]
         return root
 
-    def quasi_likelihood(self, at: Profile) -> Array:
+    def quasi_likelihood(self, at: Profile, signs: Array | None = None) -> Array:
         """The observed information, corrected for the errors' skewness and kurtosis."""
         n, k, eps, variance = self.regression.n, len(at.coefficients), at.innovations, at.sigma**2
-        diagonals = self._diagonals(at.phi)
+        diagonals = self.diagonals(at.phi, signs)
         linear = np.column_stack([at.projection.columns, self._linear_parts(at, 0 * diagonals), np.zeros(n)])
         diagonal = np.column_stack([at.sigma_slopes / at.sigma - diagonals, np.ones(n)])
         meat = np.zeros((linear.shape[1],) * 2)
@@ -92,11 +100,11 @@ class Sandwich:
         meat[:, k:] += skewed
         meat[k:, :] += skewed.T
         meat[k:, k:] += (float(squares @ squares) / n - 3 * variance**2) * (diagonal.T @ diagonal)
-        return self._root(at, -np.linalg.inv(at.hessian) / variance, meat)
+        return self.root(at, -np.linalg.inv(at.hessian) / variance, meat)
 
     def _moments(self, phi: Array) -> Array:
         at = self.regression.profile(phi)
-        return at.innovations**2 @ self._diagonals(phi) - at.innovations @ at.directions
+        return at.innovations**2 @ self.diagonals(phi) - at.innovations @ at.directions
 
     def _spread(self, at: Profile) -> Array:
         return 1 / np.sqrt(np.abs(np.diag(at.hessian)))
@@ -111,12 +119,12 @@ class Sandwich:
     def robust(self, at: Profile) -> Array:
         """The sandwich of the robust estimate, with each variance replaced by its squared residual."""
         k, d, eps = len(at.coefficients), len(at.phi), at.innovations
-        diagonals = self._diagonals(at.phi)
+        diagonals = self.diagonals(at.phi)
         linear = np.column_stack([at.projection.columns, self._linear_parts(at, diagonals)])
         terms = np.column_stack([linear * eps[:, None], eps**2 - at.sigma**2])
         meat = terms.T @ terms
         if d == 0:
-            return self._root(at, np.zeros((0, 0)), meat)
+            return self.root(at, np.zeros((0, 0)), meat)
         size = np.abs(eps)[:, None]
         for block in self.probes.blocks():
             x = size * block
@@ -127,4 +135,4 @@ class Sandwich:
             meat[k:-1, k:-1] += [[np.vdot(a, b) / 2 for a in forms] for b in forms]
         steps = 1e-3 * np.minimum(self._spread(at), self.regression.bound - np.abs(at.phi))
         slope = at.sigma**2 * at.hessian if self.hollow else jacobian(self._moments, at.phi, steps)
-        return self._root(at, -np.linalg.inv(slope), meat)
+        return self.root(at, -np.linalg.inv(slope), meat)

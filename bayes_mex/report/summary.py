@@ -43,6 +43,10 @@ class Summary(pd.DataFrame):
         summary._title, summary._facts, summary._notes = title, dict(facts or {}), list(notes)
         return summary
 
+    @staticmethod
+    def title_of(summary: pd.DataFrame) -> str:
+        return str(summary._title)
+
     def __repr__(self) -> str:
         width = max(map(len, self._facts), default=0) + 2
         lines = [self._title]

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.optimize
 
+from bayes_mex.components.effects import FixedUnits
+from bayes_mex.components.structure import Structure
 from bayes_mex.data.read.ids import positions
 from bayes_mex.errors import BayesMexError, check_choice, examples, warn
-from bayes_mex.results.criteria import difference_estimate
-from bayes_mex.results.posterior import Posterior
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
+from bayes_mex.results.criteria import difference_estimate
+from bayes_mex.results.posterior import Posterior
 
 
 def compare(
@@ -42,7 +44,7 @@ def compare(
     orders = [_order(fits[names[0]], fits[name], f"{names[0]!r} and {name!r}") for name in names]
     if subsample is not None and any((np.diff(order) != 1).any() for order in orders):
         raise BayesMexError("subsample needs fits whose rows are in the same order. Sort the tables alike.")
-    results = [fit._criterion(criterion, subsample, 0) for fit in fits.values()]
+    results = [fit.run.criterion(criterion, subsample, 0) for fit in fits.values()]
     pointwise = np.array([r.elpd_i.to_numpy()[order] for r, order in zip(results, orders, strict=True)])
     table = pd.DataFrame([(r.elpd, r.se, r.p) for r in results], index=names, columns=["elpd", "se", "p"])
     best, n = int(table["elpd"].argmax()), pointwise.shape[1]
@@ -65,9 +67,11 @@ def compare(
     table = table.sort_values("elpd", ascending=False, kind="stable")
     table.insert(0, "rank", np.arange(len(table)))
     notes = []
-    if troubled := [name for name, fit in fits.items() if fit._record.problems or not fit.estimate.converged]:
+    if troubled := [
+        name for name, fit in fits.items() if fit.run.record.problems or not fit.estimate.converged
+    ]:
         notes.append(f"The fits {examples(troubled)} gave warnings of their own: read their notes first.")
-    if fixed := [name for name, fit in fits.items() if fit._record.hyper == "fixed"]:
+    if fixed := [name for name, fit in fits.items() if fit.run.record.hyper == "fixed"]:
         notes.append(
             f"The fits {examples(fixed)} fix hyperparameters at estimates from all the data, which flatters them."
         )
@@ -78,13 +82,24 @@ def compare(
     )
 
 
+def _conditioning(structure: Structure) -> str:
+    """What the pointwise densities take as given. Fits are compared only if this is equal."""
+    given = "the other observations"
+    if isinstance(structure.fixed, FixedUnits):
+        return f"{given}, with flat unit effects" + " and the initial period" * (structure.carry is not None)
+    if structure.fixed is not None:
+        return f"{given}, with a flat prior on the effects of {structure.fixed.column}"
+    return given + ", for the probabilities of a discrete outcome" * structure.family.discrete
+
+
 def _order(first: Posterior, other: Posterior, pair: str) -> Array:
     """Where each of the first fit's observations stands in the other's."""
-    ours, theirs = first.model._observed, other.model._observed
-    if first.model._conditioning != other.model._conditioning:
+    ours, theirs = first.model.structure.frame.observed, other.model.structure.frame.observed
+    given = [_conditioning(fit.model.structure) for fit in (first, other)]
+    if given[0] != given[1]:
         raise BayesMexError(
-            f"The fits {pair} cannot be compared: one predicts from {first.model._conditioning}, and the other "
-            f"from {other.model._conditioning}. Compare models that condition on the same information."
+            f"The fits {pair} cannot be compared: one predicts from {given[0]}, and the other "
+            f"from {given[1]}. Compare models that condition on the same information."
         )
 
     def same(order: Array) -> bool:
@@ -96,7 +111,8 @@ def _order(first: Posterior, other: Posterior, pair: str) -> Array:
     if len(ours) == len(theirs) and (order >= 0).all() and same(order):
         return order
     # A model without an id column labels its rows by the table's index, so only their order can match.
-    by_index = any(fit.model._design.labels.equals(fit.model._design.data.index) for fit in (first, other))
+    designs = [fit.model.structure.frame.design for fit in (first, other)]
+    by_index = any(design.labels.equals(design.data.index) for design in designs)
     if len(ours) == len(theirs) and by_index and same(np.arange(len(ours))):
         return np.arange(len(ours))
     if len(ours) != len(theirs) or (order < 0).any():

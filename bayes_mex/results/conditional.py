@@ -22,14 +22,14 @@ class Conditionals:
     """
 
     def __init__(self, moments: Callable[[Array], tuple[Array, Array]]) -> None:
-        self._moments = moments
+        self.moments = moments
 
     def __call__(self, rows: Array) -> Array:
-        g, precision = self._moments(rows)
+        g, precision = self.moments(rows)
         return 0.5 * (np.log(precision) - g * g / precision - math.log(2 * math.pi))
 
     def standardized(self, rows: Array) -> Array:
-        g, precision = self._moments(rows)
+        g, precision = self.moments(rows)
         return g / np.sqrt(precision)
 
     @classmethod

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from arviz_stats import utils
 from arviz_stats.base import array_stats
 
+from bayes_mex.components.draws import Draws, spaced
 from bayes_mex.errors import check_count, warn
-from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.arrays import Array, chunks
-
-if TYPE_CHECKING:
-    from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.model import Specification
 
 ADJUSTED = (
     "LOO and WAIC take a posterior's spread to be the likelihood's, so they misjudge a robust fit, whose spread is "
     "adjusted. Compare models by their default fits."
 )
 _SURROGATE_DRAWS = 64
+_MOST_SERIES = 500  # of a level's effects, so many stand for all in the mean ESS
 # ArviZ 1 has a class for each kind of result, and divides by n − 1 in the standard error. We follow the installed one.
 _ARVIZ_1 = hasattr(utils, "ELPDDataLOO")
 
@@ -33,11 +32,22 @@ def _log_mean_exp(values: Array) -> Array:
 
 
 def relative_efficiency(draws: Draws, chains: int) -> float:
-    """The parameters' mean ESS as a share of the draws, which sets the length of the smoothed tail."""
-    values = draws.frame.to_numpy()
-    values = values[:, np.ptp(values, axis=0) > 0]
-    series = ((values - values.mean(axis=0)) / values.std(axis=0)).T.reshape(values.shape[1], chains, -1)
-    return float(np.mean(array_stats.ess(series, method="mean"))) / len(draws) if chains > 1 else 1.0
+    """The mean ESS of all that moves, as a share of the draws. It sets the length of the smoothed tail."""
+    if chains == 1:
+        return 1.0
+    vectors = [values.reshape(len(draws), -1) for values in draws.vectors.values()]
+    total, count = 0.0, 0.0
+    for values in (draws.frame.to_numpy(), *vectors):
+        some = values[:, spaced(values.shape[1], _MOST_SERIES)]
+        moving = some[:, np.ptp(some, axis=0) > 0]
+        if moving.size:
+            series = ((moving - moving.mean(axis=0)) / moving.std(axis=0)).T.reshape(
+                -1, chains, len(draws) // chains
+            )
+            weight = values.shape[1] / some.shape[1]
+            total += weight * np.sum(array_stats.ess(series, method="mean"))
+            count += weight * len(series)
+    return total / count / len(draws) if count else 1.0
 
 
 def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
@@ -66,16 +76,23 @@ def _terms(pointwise: Callable[[Array], Array], rows: Array, count: int, efficie
     return terms
 
 
-def compute(kind: str, fit: Posterior, subsample: int | None, seed: int) -> Any:
-    model, draws, chains = fit.model, fit._draws, fit._chains
-    labels, count = model._observed.index, len(draws)
+def compute(
+    kind: str,
+    model: Specification,
+    draws: Draws,
+    efficiency: float | None,
+    pointwise: Callable[[Array], Array],
+    subsample: int | None,
+    seed: int,
+) -> Any:
+    """`pointwise` is the model's for these draws, and `efficiency` their `relative_efficiency`, or None for WAIC."""
+    labels, count = model.structure.frame.labels, len(draws)
     n, rows = len(labels), np.arange(len(labels))
     if subsample is not None:
         check_count("subsample", subsample, 2)
         if subsample < n:
             rows = np.sort(np.random.default_rng(seed).choice(n, subsample, replace=False))
-    efficiency = relative_efficiency(draws, chains) if kind == "loo" else None
-    elpd, parameters, k = _terms(fit._pointwise, rows, count, efficiency)
+    elpd, parameters, k = _terms(pointwise, rows, count, efficiency)
 
     def labelled(values: Array, name: str, at: Any = rows) -> Any:
         whole = np.full(n, np.nan)
@@ -100,7 +117,7 @@ def compute(kind: str, fit: Posterior, subsample: int | None, seed: int) -> Any:
         return _result("ELPDDataLOO", kind, **loo)
 
     few = draws.take(np.linspace(0, count - 1, min(count, _SURROGATE_DRAWS)).astype(int))
-    surrogate = _terms(model._pointwise(few), np.arange(n), len(few), None)[0]
+    surrogate = _terms(model.pointwise(few), np.arange(n), len(few), None)[0]
     total, sampling_error, error = difference_estimate(surrogate, rows, elpd)
     loo |= {"elpd": total, "se": error, "subsampling_se": sampling_error, "subsample_size": len(rows)}
     approximation = labelled(surrogate, "elpd_loo_approx", slice(None))

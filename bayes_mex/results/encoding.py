@@ -104,7 +104,9 @@ def decode(item: Any, arrays: Mapping[str, Array]) -> Any:
             matrix = scipy.sparse.csr_array((part["data"], part["indices"], part["indptr"]), shape=(n, n))
             matrix.check_format()
             weights = Weights(matrix, part["ids"])
-            return weights.replaced(normalization=part["normalization"], lists_everyone=part["lists_everyone"])
+            return weights.replaced(
+                normalization=part["normalization"], lists_everyone=part["lists_everyone"]
+            )
         case "record":
             return _RECORDS[part["name"]](**part["fields"])
     raise KeyError(item["type"])

@@ -2,52 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.special
 
 from bayes_mex.data.formula.design import INTERCEPT
-from bayes_mex.components.priors import Parameter
 from bayes_mex.errors import BayesMexError, check_choice, check_probability, suggestion
-from bayes_mex.results.criteria import relative_efficiency, smoothed_weights
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.report import plots
-
-if TYPE_CHECKING:
-    from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.criteria import smoothed_weights
+from bayes_mex.results.run import Fit
 
 KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers")
 _PIT_ROWS = 1000  # a random sample of this many observations shows the distribution well enough
 
 
-def plot(fit: Posterior, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
+def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
     check_choice("kind", kind, KINDS)
     check_probability(prob)
     if kind == "predictive":
-        replicated = fit.predict(draws=max(1, 40 // fit._chains), seed=0)
-        return plots.predictive(fit.model._observed, replicated.to_numpy().reshape(-1, replicated.shape[-1]))
+        replicated = fit.predict(draws=max(1, 40 // fit.run.chains), seed=0)
+        return plots.predictive(
+            fit.model.structure.frame.observed, replicated.to_numpy().reshape(-1, replicated.shape[-1])
+        )
     if kind == "loo_pit":
         return plots.uniformity(loo_pit(fit))
     if kind == "spillovers":
         table = fit.spillovers(prob=prob)
         terms = table.index.unique("term")
         return plots.spillovers(table.loc[_chosen(terms, parameters, list(terms))], prob)
-    frame = fit._draws.frame
+    frame = fit.run.draws.frame
     default = [name for name in frame if np.ptp(frame[name]) > 0]
     if kind == "forest":  # on one axis, the scale of these two would flatten the rest
         default = [name for name in default if name not in (INTERCEPT, "sigma")] or default
     draws = frame[_chosen(frame.columns, parameters, default)]
     if kind == "forest":
-        return plots.forest(draws, fit._chains, prob)
+        return plots.forest(draws, fit.run.chains, prob)
     if kind == "prior":
         # A prior that refers to another scale has no curve on this one.
-        stated = fit.model._on_prior_scale(fit._draws)
-        priors = {n: _density(p) for n, p in fit.model._parameters.items() if stated[n].equals(frame[n])}
-        return plots.prior_and_posterior(draws, fit._chains, priors, fit.estimate.params)
-    return (plots.trace if kind == "trace" else plots.rank)(draws, fit._chains)
+        stated = fit.model.structure.on_prior_scale(fit.run.draws)
+        priors = {
+            n: p.density for n, p in fit.model.structure.parameters.items() if stated[n].equals(frame[n])
+        }
+        return plots.prior_and_posterior(draws, fit.run.chains, priors, fit.estimate.params)
+    return (plots.trace if kind == "trace" else plots.rank)(draws, fit.run.chains)
 
 
 def _chosen(known: pd.Index, given: Sequence[str] | None, default: list[str]) -> list[str]:
@@ -60,21 +61,15 @@ def _chosen(known: pd.Index, given: Sequence[str] | None, default: list[str]) ->
     return names
 
 
-def _density(parameter: Parameter) -> Callable[[Array], Array]:
-    distribution, (low, high) = parameter.prior.frozen(), parameter.support
-    mass = distribution.cdf(high) - distribution.cdf(low)
-    return lambda x: np.where((x >= low) & (x <= high), distribution.pdf(x) / mass, 0.0)
-
-
-def loo_pit(fit: Posterior) -> Array:
+def loo_pit(fit: Fit) -> Array:
     """P(Y_i ≤ y_i | y_-i), from each draw's conditional distribution and its Pareto-smoothed weight."""
-    pointwise: Any = fit._pointwise
+    pointwise: Any = fit.run.pointwise
     if not hasattr(pointwise, "standardized"):
         raise BayesMexError("LOO-PIT needs a continuous outcome. Use plot('predictive').")
-    n = len(fit.model._observed)
+    n = len(fit.model.structure.frame.observed)
     rows = np.sort(np.random.default_rng(0).permutation(n)[:_PIT_ROWS])
-    efficiency, parts = relative_efficiency(fit._draws, fit._chains), []
-    for part in chunks(len(rows), len(fit._draws)):
+    efficiency, parts = fit.run.efficiency, []
+    for part in chunks(len(rows), len(fit.run.draws)):
         weights = np.exp(smoothed_weights(pointwise(rows[part]), efficiency)[0])
         parts.append((weights * scipy.special.ndtr(pointwise.standardized(rows[part]))).sum(axis=0))
     pit = np.concatenate(parts)

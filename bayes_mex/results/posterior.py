@@ -3,50 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from bayes_mex.components.draws import Draws, describe
 from bayes_mex.data.read.output import write_text
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.errors import BayesMexError, check_count, collected, suggestion, warn
-from bayes_mex.results import criteria
-from bayes_mex.results.diagnostics import convergence
-from bayes_mex.components.draws import Draws, describe
-from bayes_mex.results.estimate import Estimate
-from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.errors import BayesMexError, check_count, suggestion
 from bayes_mex.report.summary import Summary
-
-_PREDICTED_CELLS = 25_000_000
-_LARGEST_LOG_LIKELIHOOD = 8e9  # bytes
-
-
-@dataclass(frozen=True)
-class Record:
-    """How a fit was made, and what it warned of. Saved fits hold it as JSON."""
-
-    seed: int
-    robust: bool
-    hyper: str
-    table_error: float
-    priors: dict[str, str]
-    problems: list[str]
-
-
-def by_observation(values: Array, chains: int, labels: pd.Index, name: str) -> Any:
-    """Draws by observations, chain after chain, as a labelled array."""
-    shaped = values.reshape(chains, -1, len(labels))
-    coords = {
-        "chain": np.arange(chains),
-        "draw": np.arange(shaped.shape[1]),
-        "observation": np.asarray(labels),
-    }
-    return xr.DataArray(shaped, coords, list(coords), name=name)
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import impacts_of
+from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, summarize
 
 
 class Posterior:
@@ -63,53 +33,56 @@ class Posterior:
     """
 
     def __init__(self, estimate: Estimate, idata: Any, record: Record) -> None:
-        self.model, self.estimate, self.idata, self._record = estimate.model, estimate, idata, record
-        self._draws = Draws.from_posterior(idata["posterior"].to_dataset())
-        self._chains = int(idata["posterior"].sizes["chain"])
-        self._criteria: dict[Any, Any] = {}
+        self.model, self.estimate, self.idata = estimate.model, estimate, idata
+        posterior = idata["posterior"].to_dataset()
+        self.run = Run(
+            self.model,
+            Draws.from_posterior(posterior),
+            int(posterior.sizes["chain"]),
+            record,
+            EFFICIENCY in posterior.attrs,
+        )
 
     @property
     def priors(self) -> dict[str, str]:
         """The prior of each parameter."""
-        return dict(self._record.priors)
+        return dict(self.run.record.priors)
 
     @property
     def notes(self) -> list[str]:
         """Everything that the data, the estimate and the sampler gave cause to warn of."""
-        return [*self.model._notes, *self.estimate.notes, *self._record.problems]
+        return [*self.model.structure.frame.design.notes, *self.estimate.notes, *self.run.record.problems]
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """Divergences, the worst R-hat and ESS, and the likelihood table's error at the extreme draws."""
         return {
             "divergences": int(self.idata["sample_stats"]["diverging"].sum()),
-            "max_r_hat": float(self._diagnostics["r_hat"].max()),
-            "min_ess_bulk": float(self._diagnostics["ess_bulk"].min()),
-            "min_ess_tail": float(self._diagnostics["ess_tail"].min()),
-            "table_error": self._record.table_error,
+            "max_r_hat": float(self.run.diagnostics["r_hat"].max()),
+            "min_ess_bulk": float(self.run.diagnostics["ess_bulk"].min()),
+            "min_ess_tail": float(self.run.diagnostics["ess_tail"].min()),
+            "table_error": self.run.record.table_error,
         }
-
-    @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        return convergence(self._draws.frame.to_numpy(), self._draws.frame.columns, self._chains)
 
     def draws(self) -> pd.DataFrame:
         """One column for each parameter, chain after chain."""
-        return self._draws.frame.copy()
+        return self.run.draws.frame.copy()
 
     def summary(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Means, sds, credible intervals and diagnostics. `kind` is "eti" (equal-tailed) or "hdi"."""
-        frame = self._draws.frame
-        table = describe(frame.to_numpy(), frame.columns, prob, kind).join(self._diagnostics)
-        facts = self.model._describe() | self._facts() | {"Intervals": _interval_name(prob, kind)}
-        return Summary.of(table, f"{self.model._title}: posterior", facts, self.notes)
+        frame = self.run.draws.frame
+        table = describe(frame.to_numpy(), frame.columns, prob, kind).join(self.run.diagnostics)
+        facts = self.model.describe() | self.facts() | {"Intervals": interval_name(prob, kind)}
+        return Summary.of(table, f"{self.model.title}: posterior", facts, self.notes)
 
-    def _facts(self) -> dict[str, str]:
-        record, found = self._record, self.diagnostics
-        r_hat = f"R-hat at most {found['max_r_hat']:.3f}, " if self._chains > 1 else ""
+    def facts(self) -> dict[str, str]:
+        """What the summary says of the priors and the sampler, by label."""
+        record, found = self.run.record, self.diagnostics
+        r_hat = f"R-hat at most {found['max_r_hat']:.3f}, " if self.run.chains > 1 else ""
+        chains, length = self.run.chains, len(self.run.draws) // self.run.chains
         facts = {
             "Priors": "; ".join(f"{name} ~ {prior}" for name, prior in record.priors.items()),
-            "Sampler": f"NUTS, {self._chains} × {len(self._draws) // self._chains:,} draws, seed {record.seed}",
+            "Sampler": f"NUTS, {chains} × {length:,} draws, seed {record.seed}",
             "Diagnostics": f"{found['divergences']} divergences, {r_hat}ESS at least "
             f"{min(found['min_ess_bulk'], found['min_ess_tail']):,.0f}",
         }
@@ -121,32 +94,22 @@ class Posterior:
             )
         return facts
 
-    def _summarize(self, values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
-        table = describe(values.to_numpy(), values.columns, prob, kind)
-        return Summary.of(table, f"{title}, with {_interval_name(prob, kind)} intervals")
-
-    def impacts(self, prob: float = 0.95, kind: str = "eti", **options: Any) -> pd.DataFrame:
+    def impacts(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect)."""
-        return self._summarize(self.model._impacts(self._draws, **options), "Impacts", prob, kind)
+        return summarize(impacts_of(self.model, self.run.draws), "Impacts", prob, kind)
 
     def effects(self, level: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The effects of a level, named by its column, summarised by region id."""
-        levels = [name.removeprefix("effect_") for name in self._draws.vectors if name.startswith("effect_")]
+        levels = [
+            name.removeprefix("effect_") for name in self.run.draws.vectors if name.startswith("effect_")
+        ]
         if level not in levels:
             remedy = suggestion(level, levels) if levels else "It has no regional or group effects."
             raise BayesMexError(f"This fit has no level {level!r}. {remedy}")
         variable = self.idata["posterior"][f"effect_{level}"]
         ids = pd.Index(variable[variable.dims[-1]].to_numpy(), name=level)
-        values = pd.DataFrame(self._draws.vectors[f"effect_{level}"], columns=ids)
-        return self._summarize(values, f"Effects of {level}", prob, kind)
-
-    def _thinned(self, draws: int | None, rows: int) -> Draws:
-        """At most `draws` evenly spaced draws of each chain; by default as many as fill 200 MB."""
-        length = len(self._draws) // self._chains
-        draws = max(1, _PREDICTED_CELLS // (rows * self._chains)) if draws is None else draws
-        check_count("draws", draws)
-        within = np.linspace(0, length - 1, min(draws, length)).round().astype(int)
-        return self._draws.take((length * np.arange(self._chains)[:, None] + within).ravel())
+        values = pd.DataFrame(self.run.draws.vectors[f"effect_{level}"], columns=ids)
+        return summarize(values, f"Effects of {level}", prob, kind)
 
     def predict(
         self, data: Any = None, *, draws: int | None = None, noise: bool = True, seed: Any = None
@@ -162,27 +125,17 @@ class Posterior:
         noise
             False gives the outcome's mean instead, without fresh errors.
         """
-        table = None if data is None else as_table(data)
-        used = self._thinned(draws, len(self.model._design.y) if table is None else max(len(table), 1))
-        values, labels = self.model._predict(used, table, np.random.default_rng(seed), noise)
-        return by_observation(values, self._chains, labels, self.model._design.outcome)
-
-    @cached_property
-    def _pointwise(self) -> Callable[[Array], Array]:
-        return self.model._pointwise(self._draws)
+        frame = self.model.structure.frame
+        if data is not None:
+            frame = frame.changed(as_table(data))
+        used = self.run.thinned(draws, max(len(frame.labels), 1))
+        return outcomes(
+            self.model.structure, used, frame, self.run.chains, np.random.default_rng(seed) if noise else None
+        )
 
     def log_likelihood(self) -> Any:
         """log p(y_i | y_-i, θ) over chain, draw and observation (Bürkner, Gabry and Vehtari 2021)."""
-        labels, count = self.model._observed.index, len(self._draws)
-        if (size := 8 * count * len(labels)) > _LARGEST_LOG_LIKELIHOOD:
-            raise BayesMexError(
-                f"The pointwise log-likelihood would take {size / 1e9:.0f} GB. loo() and waic() work in "
-                "chunks and do not need it whole."
-            )
-        values = np.empty((count, len(labels)))
-        for part in chunks(len(labels), count):
-            values[:, part] = self._pointwise(np.arange(part.start, part.stop))
-        return by_observation(values, self._chains, labels, "y")
+        return self.run.log_likelihood()
 
     def loo(self, subsample: int | None = None, seed: int = 0) -> Any:
         """Pareto-smoothed leave-one-out cross-validation, as ArviZ's `ELPDData`.
@@ -190,36 +143,21 @@ class Posterior:
         With `subsample`, that many observations are computed in full and the rest approximated
         from a few draws (the difference estimator of Magnusson et al. 2020).
         """
-        return self._criterion("loo", subsample, seed)
+        return self.run.criterion("loo", subsample, seed)
 
     def waic(self) -> Any:
         """The widely applicable information criterion on the log scale, as ArviZ's `ELPDData`."""
-        return self._criterion("waic", None, 0)
-
-    def _criterion(self, kind: str, subsample: int | None, seed: int) -> Any:
-        key = (kind, subsample, seed)
-        if key not in self._criteria:
-            self._criteria[key] = criteria.compute(kind, self, subsample, seed)
-        if self._record.robust:
-            warn(criteria.ADJUSTED)
-        criteria.warn_if_unreliable(self._criteria[key])
-        return self._criteria[key]
-
-    def _quick_loo(self) -> Any:
-        """LOO for tables and reports: in full if that is at hand or cheap, and otherwise from a subsample."""
-        whole = ("loo", None, 0) in self._criteria or len(self.model._observed) <= 5000
-        with collected():  # callers show the result's own warning flag
-            return self.loo(None if whole else 1000)
+        return self.run.criterion("waic", None, 0)
 
     def spillovers(self, orders: int = 6, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Each regressor's total impact, split by the number of links that it travels. Indexed by (term, order)."""
         check_count("orders", orders)
-        if (channel := self.model._spillover_channel) is None:
+        if (channel := self.model.structure.channel) is None:
             raise BayesMexError(
                 "This model has no lag of the outcome, so impacts do not travel. See impacts()."
             )
-        return self._summarize(
-            channel.by_order(self._draws, orders), "Impacts by order of neighbour", prob, kind
+        return summarize(
+            channel.by_order(self.run.draws, orders), "Impacts by order of neighbour", prob, kind
         )
 
     def sensitivity(self) -> pd.DataFrame:
@@ -229,7 +167,7 @@ class Posterior:
         """
         from bayes_mex.results.sensitivity import power_scaling
 
-        return power_scaling(self)
+        return power_scaling(self.run, self.idata["sample_stats"])
 
     def plot(
         self, kind: str = "forest", *, parameters: Sequence[str] | None = None, prob: float = 0.95
@@ -252,25 +190,36 @@ class Posterior:
             write_text(path, page)
         return page
 
-    def _report_extras(self) -> dict[str, Any]:
+    def report_extras(self) -> dict[str, Any]:
         """A specification's own tables and matplotlib figures for the report, by heading."""
         return {}
+
+    def to_arviz(self, draws: int | None = None, seed: Any = None) -> Any:
+        """The fit in the installed ArviZ's container, with all that its summaries, LOO and predictive plots need.
+
+        `log_likelihood` holds the densities of `log_likelihood()`, `posterior_predictive` the outcomes of
+        `predict()`, and `prior` draws from the stated priors.
+
+        Parameters
+        ----------
+        draws
+            How many draws of each chain to keep. By default all, unless draws times observations exceed
+            25 million (200 MB an array). The draws are then thinned, with a warning.
+        seed
+            Of the simulated outcomes and the prior's draws.
+        """
+        from bayes_mex.results.export import to_arviz
+
+        return to_arviz(self.run, self.idata, draws, np.random.default_rng(seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and weights, to a netCDF file that `bm.load` and ArviZ can open."""
         from bayes_mex.results.storage import save
 
-        save(self, path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_pointwise"}  # a closure
+        save(self.estimate, self.idata, self.run.record, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return str(self.summary()._repr_html_())
-
-
-def _interval_name(prob: float, kind: str) -> str:
-    return f"{100 * prob:g}% {'equal-tailed' if kind == 'eti' else 'highest-density'}"

@@ -3,38 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.errors import BayesMexError, collected, examples
-from bayes_mex.results.criteria import ADJUSTED
 from bayes_mex.components.draws import describe
+from bayes_mex.errors import BayesMexError, collected, examples
 from bayes_mex.report import page
-
-if TYPE_CHECKING:
-    from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.criteria import ADJUSTED
+from bayes_mex.results.run import Fit
 
 _MOST_PANELS = 12
 
 
-def report(fit: Posterior) -> str:
+def report(fit: Fit) -> str:
     model = fit.model
-    described = {label: fact for label, fact in model._describe().items() if fact != model._equation}
-    sampler = {label: fact for label, fact in fit._facts().items() if label != "Priors"}
+    described = {label: fact for label, fact in model.describe().items() if fact != model.equation}
+    sampler = {label: fact for label, fact in fit.facts().items() if label != "Priors"}
     with collected():  # the page states each warning in its place
         sections = {
             "Model and data": [
-                page.paragraph(model._equation, "equation"),
+                page.paragraph(model.equation, "equation"),
                 page.facts(described),
-                *map(page.paragraph, model._notes),
+                *map(page.paragraph, model.structure.frame.design.notes),
             ],
             "Posterior": _posterior(fit),
-            **({"Impacts": _optional(_impacts, fit)} if model._has_impacts else {}),
+            **({"Impacts": _optional(_impacts, fit)} if model.has_impacts else {}),
             **{
                 name: [page.table(part) if isinstance(part, pd.DataFrame) else page.figure(part, name)]
-                for name, part in fit._report_extras().items()
+                for name, part in fit.report_extras().items()
             },
             "Priors": _priors(fit),
             "Predictive checks": _optional(_checks, fit),
@@ -43,14 +40,16 @@ def report(fit: Posterior) -> str:
                 *_plot(fit, "trace", "The chains should overlap, and show no trend."),
             ],
         }
-    if fit._chains > 1:
+    if fit.run.chains > 1:
         sections["Sampler"] += _plot(fit, "rank", "Chains that agree stay close to zero.")
     return page.page(
-        f"{model._title[0].upper()}{model._title[1:]} of {model._design.outcome}", _verdict(fit), sections
+        f"{model.title[0].upper()}{model.title[1:]} of {model.structure.frame.design.outcome}",
+        _verdict(fit),
+        sections,
     )
 
 
-def _optional(section: Callable[[Posterior], list[str]], fit: Posterior) -> list[str]:
+def _optional(section: Callable[[Fit], list[str]], fit: Fit) -> list[str]:
     """A section, or the reason why this fit has none."""
     try:
         return section(fit)
@@ -58,9 +57,9 @@ def _optional(section: Callable[[Posterior], list[str]], fit: Posterior) -> list
         return [page.paragraph(str(reason))]
 
 
-def _plot(fit: Posterior, kind: str, caption: str) -> list[str]:
+def _plot(fit: Fit, kind: str, caption: str) -> list[str]:
     """Of many parameters, the first terms and all the others are shown."""
-    frame, terms = fit._draws.frame, fit.model.terms
+    frame, terms = fit.run.draws.frame, fit.model.terms
     names = [name for name in frame if np.ptp(frame[name]) > 0]
     if kind == "spillovers":
         names = list(fit.spillovers(1).index.unique("term"))
@@ -71,13 +70,13 @@ def _plot(fit: Posterior, kind: str, caption: str) -> list[str]:
     return [page.figure(fit.plot(kind, parameters=shown), caption)] if shown else []
 
 
-def _verdict(fit: Posterior) -> str:
-    found, problems = fit.diagnostics, fit._record.problems
+def _verdict(fit: Fit) -> str:
+    found, problems = fit.diagnostics, fit.run.record.problems
     if problems:
         return page.verdict(
             False, "Read these warnings before you use the results.", [*problems, *fit.estimate.notes]
         )
-    if fit._chains == 1:
+    if fit.run.chains == 1:
         return page.verdict(
             False, "One chain cannot show convergence. Fit with four before you report.", fit.estimate.notes
         )
@@ -93,13 +92,13 @@ def _verdict(fit: Posterior) -> str:
     return page.verdict(True, "The sampler converged.", [figures])
 
 
-def _posterior(fit: Posterior) -> list[str]:
+def _posterior(fit: Fit) -> list[str]:
     caption = "Parameters other than the intercept and sigma, each in its own units."
     parts = [
         page.paragraph("Means, standard deviations and 95% equal-tailed credible intervals."),
         page.table(fit.summary()),
     ]
-    if fit._record.robust:
+    if fit.run.record.robust:
         parts.insert(
             0,
             page.paragraph(
@@ -109,10 +108,10 @@ def _posterior(fit: Posterior) -> list[str]:
     return [*parts, *map(page.paragraph, _sign(fit)), page.figure(fit.plot("forest"), caption)]
 
 
-def _sign(fit: Posterior) -> list[str]:
-    if "alpha_lag" not in fit._draws.frame:
+def _sign(fit: Fit) -> list[str]:
+    if "alpha_lag" not in fit.run.draws.frame:
         return []
-    alpha, channel = fit._draws["alpha_lag"], fit.model._spillover_channel
+    alpha, channel = fit.run.draws["alpha_lag"], fit.model.structure.channel
     share = float((alpha < 0).mean())
     chance = "above 0.999" if share > 0.999 else "below 0.001" if share < 0.001 else f"{share:.3f}"
     lines = [
@@ -130,21 +129,22 @@ def _sign(fit: Posterior) -> list[str]:
     ]
 
 
-def _impacts(fit: Posterior) -> list[str]:
+def _impacts(fit: Fit) -> list[str]:
+    outcome = fit.model.structure.frame.design.outcome
     text = (
-        f"The average change in {fit.model._design.outcome} when a regressor rises by one: a direct impact comes "
+        f"The average change in {outcome} when a regressor rises by one: a direct impact comes "
         "from the unit's own rise, an indirect one from the rises of all others."
     )
     parts = [page.paragraph(text), page.table(fit.impacts())]
-    if fit.model._spillover_channel is not None:
+    if fit.model.structure.channel is not None:
         parts += _plot(fit, "spillovers", "The total impact by the number of links that it travels.")
     return parts
 
 
-def _priors(fit: Posterior) -> list[str]:
+def _priors(fit: Fit) -> list[str]:
     sensitivity = fit.sensitivity()
     table = pd.DataFrame({"prior": fit.priors})
-    table["source"] = ["yours" if name in fit.model._priors else "default" for name in table.index]
+    table["source"] = ["yours" if name in fit.model.structure.priors else "default" for name in table.index]
     table["sensitivity"] = sensitivity["prior"].round(3)
     moved = sensitivity.index[sensitivity["prior"] >= 0.05]
     text = (
@@ -159,8 +159,8 @@ def _priors(fit: Posterior) -> list[str]:
     ]
 
 
-def _checks(fit: Posterior) -> list[str]:
-    loo = fit._quick_loo()
+def _checks(fit: Fit) -> list[str]:
+    loo = fit.run.quick_loo()
     high, sampled = int((loo.pareto_k > loo.good_k).sum()), getattr(loo, "subsample_size", None)
     text = f"The ELPD by LOO is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
     text += f", estimated from a subsample of {sampled:,} observations. " if sampled else ". "
@@ -168,7 +168,7 @@ def _checks(fit: Posterior) -> list[str]:
         f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
     )
     parts = [
-        page.paragraph(f"{text} {ADJUSTED}" if fit._record.robust else text),
+        page.paragraph(f"{text} {ADJUSTED}" if fit.run.record.robust else text),
         page.figure(fit.plot("predictive"), "The observed outcome should look like the replicated ones."),
     ]
     caption = "Calibrated predictions stay close to zero. A wave means that the model's tails are wrong."

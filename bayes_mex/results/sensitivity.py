@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
 from bayes_mex.errors import BayesMexError
-from bayes_mex.results.criteria import smoothed_weights
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
-
-if TYPE_CHECKING:
-    from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.criteria import smoothed_weights
+from bayes_mex.results.run import Run
 
 _POWER, _THRESHOLD = 1.01, 0.05
 
@@ -33,18 +31,18 @@ def _sensitivity(values: Array, log_density: Array) -> Array:
     ).ravel()
 
 
-def power_scaling(fit: Posterior) -> pd.DataFrame:
-    frame = fit._draws.frame
+def power_scaling(run: Run, statistics: Any) -> pd.DataFrame:
+    frame = run.draws.frame
     moving = frame.loc[:, np.ptp(frame.to_numpy(), axis=0) > 0]
     if moving.empty:
         raise BayesMexError("Every parameter of this fit is fixed, so none can be sensitive.")
-    priors = {name: p.prior for name, p in fit.model._parameters.items() if name in moving}
-    stated = fit.model._on_prior_scale(fit._draws)
+    priors = {name: p.prior for name, p in run.model.structure.parameters.items() if name in moving}
+    stated = run.model.structure.on_prior_scale(run.draws)
     log_prior = np.sum([prior.frozen().logpdf(stated[name]) for name, prior in priors.items()], axis=0)
     table = pd.DataFrame(
         {"prior": _sensitivity(moving.to_numpy(), log_prior), "likelihood": np.nan}, moving.columns
     )
-    if (likelihood := fit.idata["sample_stats"].get("joint_log_likelihood")) is not None:
+    if (likelihood := statistics.get("joint_log_likelihood")) is not None:
         table["likelihood"] = _sensitivity(moving.to_numpy(), likelihood.to_numpy().ravel())
     table["diagnosis"] = np.select(
         [table["prior"] < _THRESHOLD, table["likelihood"] >= _THRESHOLD, table["likelihood"] < _THRESHOLD],

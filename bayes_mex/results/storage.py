@@ -16,10 +16,11 @@ import xarray as xr
 from bayes_mex.data.read.files import locate
 from bayes_mex.data.read.output import atomic
 from bayes_mex.errors import BayesMexError
-from bayes_mex.results.encoding import decode, encode
-from bayes_mex.specifications.model import Model, _rebuilt
-from bayes_mex.results.posterior import Posterior, Record
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.results.encoding import decode, encode
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import rebuilt
+from bayes_mex.results.run import Record
 
 FORMAT_VERSION = 1
 _VERSION = "bayes_mex_format_version"
@@ -29,16 +30,15 @@ _GROUP = "bayes_mex"
 _TAG = b"bayes_mex sha256"
 
 
-def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
-    estimate = fit.estimate
+def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike[str]) -> None:
     content = {
-        "kind": fit.model._kind,
-        "arguments": fit.model._arguments,
-        "terms": fit.model.terms,
-        "record": dataclasses.asdict(fit._record),
+        "kind": estimate.model.kind,
+        "arguments": estimate.model.arguments,
+        "terms": estimate.model.terms,
+        "record": dataclasses.asdict(record),
         "estimate": {
             "params": dict(estimate.params),
-            "root": estimate._root,
+            "root": estimate.cov_root,
             **{
                 name: getattr(estimate, name)
                 for name in ("loglik", "converged", "method", "notes", "details")
@@ -48,7 +48,7 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Array] = {}
     manifest = json.dumps(encode(content, arrays))
     arrays["manifest"] = np.frombuffer(manifest.encode(), dtype=np.uint8)
-    groups = {name: _plain(node.to_dataset()) for name, node in fit.idata.children.items()}
+    groups = {name: _plain(node.to_dataset()) for name, node in idata.children.items()}
     groups[_GROUP] = xr.Dataset({name: (f"{name}_index", values) for name, values in arrays.items()})
     tree = xr.DataTree.from_dict(groups)
     tree.attrs[_VERSION] = FORMAT_VERSION
@@ -71,7 +71,7 @@ def _plain(dataset: Any) -> Any:
     return dataset.rename({name: name.replace("/", "∕") for name in dataset.variables if "/" in name})
 
 
-def read(path: str | os.PathLike[str], model_class: Callable[[str], type[Model]]) -> Posterior:
+def read(path: str | os.PathLike[str], model_class: Callable[[str], Any]) -> Any:
     """Open a saved fit, given the class of each kind of model."""
     file = locate(path)
     try:
@@ -101,17 +101,17 @@ def _check_digest(content: bytes) -> None:
         raise OSError("its checksum does not match")
 
 
-def _rebuild(groups: dict[str, Any], model_class: Callable[[str], type[Model]]) -> Posterior:
+def _rebuild(groups: dict[str, Any], model_class: Callable[[str], Any]) -> Any:
     arrays = {name: variable.to_numpy() for name, variable in groups.pop(_GROUP).items()}
     manifest = json.loads(arrays["manifest"].tobytes())
     # Importing the model's class comes first: that registers the records among its arguments.
     kind = model_class(dict(manifest["items"])["kind"])
     content = decode(manifest, arrays)
-    model = _rebuilt(kind, content["arguments"])
+    model = rebuilt(kind, content["arguments"])
     if model.terms != content["terms"]:
         raise KeyError("the stored formula gives other terms than the stored draws have")
     saved = content["estimate"]
-    estimate = model._estimate_class(
+    estimate = model.estimate_class(
         model,
         pd.Series(saved["params"], dtype=float),
         saved["root"],
@@ -122,4 +122,4 @@ def _rebuild(groups: dict[str, Any], model_class: Callable[[str], type[Model]]) 
         group: data.rename({name: name.replace("∕", "/") for name in data.variables if "∕" in name})
         for group, data in groups.items()
     }
-    return model._posterior_class()(estimate, xr.DataTree.from_dict(restored), Record(**content["record"]))
+    return model.posterior_class()(estimate, xr.DataTree.from_dict(restored), Record(**content["record"]))

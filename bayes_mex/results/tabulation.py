@@ -7,8 +7,8 @@ from typing import Any
 
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_count, suggestion
-from bayes_mex.results.estimate import Estimate
 from bayes_mex.report.tables import ResultsTable
+from bayes_mex.results.estimate import Estimate
 
 
 def table(
@@ -72,25 +72,25 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
         result.method.partition(",")[0]
         if point
         else "robust posterior"
-        if result._record.robust
+        if result.run.record.robust
         else "posterior"
     )
-    facts = {"Method": method, "Observations": f"{len(model._observed):,}"}
-    networks = {role: model._arguments.get(role) for role in model._weights_arguments}
-    networks |= {level.column: level.weights for level in model._arguments.get("levels", ())}
+    facts = {"Method": method, "Observations": f"{len(model.structure.frame.observed):,}"}
+    networks = {role: model.arguments.get(role) for role in model.weights_arguments}
+    networks |= {level.column: level.weights for level in model.arguments.get("levels", ())}
     for role, weights in networks.items():
         if isinstance(weights, Weights):
             facts[f"{role.removesuffix('_weights').replace('_', '-').capitalize()} weights"] = _brief(weights)
     if point:
         facts |= {"Log-likelihood": f"{result.loglik:,.1f}", "AIC": f"{result.aic:,.1f}"}
         return facts | ({} if result.converged else {"Warning": "not converged"})
-    if loo and not result._record.robust:
-        found = result._quick_loo()
+    if loo and not result.run.record.robust:
+        found = result.run.quick_loo()
         remarks = [", subsampled"] * bool(getattr(found, "subsample_size", None)) + [", high k"] * bool(
             found.warning
         )
         facts["ELPD, LOO (se)"] = f"{found.elpd:,.1f} ({found.se:.1f}){''.join(remarks)}"
-    return facts | ({"Warning": "see the fit's notes"} if result._record.problems else {})
+    return facts | ({"Warning": "see the fit's notes"} if result.run.record.problems else {})
 
 
 def _brief(weights: Weights) -> str:

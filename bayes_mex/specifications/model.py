@@ -2,80 +2,93 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.priors import Parameter, as_prior
-from bayes_mex.data.formula.design import Design
+from bayes_mex.components.priors import Prior, as_prior
+from bayes_mex.components.structure import Structure
+from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.errors import BayesMexError, check_count, collected, examples, suggestion
+from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.regression_table import RegressionTable, Surface
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import rebuilt
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
-    from bayes_mex.components.spillovers import Channel
+    from bayes_mex.backend.direct import Direct
+    from bayes_mex.backend.likelihood import Likelihood, RobustLaw
+    from bayes_mex.backend.sampler import Settings
     from bayes_mex.results.posterior import Posterior
+
+
+def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Prior]:
+    """A constructor's argument `priors`."""
+    if not isinstance(priors or {}, Mapping):
+        raise BayesMexError("priors must be a dict such as {'sigma': 'HalfNormal(1)'}.")
+    return {name: as_prior(prior, name) for name, prior in (priors or {}).items()}
 
 
 class Model(ABC):
     """A specification bound to its data. A model never changes: its methods return results."""
 
-    _kind: ClassVar[str]  # its name in TOML specifications and saved fits
-    _title: ClassVar[str]
-    _weights_arguments: ClassVar[tuple[str, ...]] = ()  # the constructor's arguments that take weights
-    _estimate_class: ClassVar[type[Estimate]] = Estimate
+    kind: ClassVar[str]  # its name in TOML specifications and saved fits
+    title: ClassVar[str]
+    weights_arguments: ClassVar[tuple[str, ...]] = ()  # the constructor's arguments that take weights
+    has_impacts: ClassVar[bool] = True
+    estimate_class: ClassVar[type[Estimate]] = Estimate
 
-    terms: list[str]  # the names of the regression coefficients
+    engine: Any = None  # a paper's own mathematics, for its results
 
-    def __init__(self, design: Design, priors: Mapping[str, Any] | None, **arguments: Any) -> None:
+    def __init__(self, structure: Structure, **arguments: Any) -> None:
         """Call last in a constructor, with its other arguments as plain data, tables and `Weights`.
 
         A saved fit rebuilds the model by passing them to the constructor again.
         """
-        self._design = design
-        if not isinstance(priors or {}, Mapping):
-            raise BayesMexError("priors must be a dict such as {'sigma': 'HalfNormal(1)'}.")
-        self._priors = {name: as_prior(prior, name) for name, prior in (priors or {}).items()}
-        self._arguments = {"formula": design.formula.text, "data": design.source, **arguments}
-        self._arguments["priors"] = {name: format(prior, "") for name, prior in self._priors.items()}
-        for name, prior in self._priors.items():
-            if name not in self._parameters:
+        self.structure, self.terms, design = structure, structure.terms, structure.frame.design
+        self.arguments = {"formula": design.formula.text, "data": design.source, **arguments}
+        self.arguments["priors"] = {name: format(prior, "") for name, prior in structure.priors.items()}
+        for name, prior in structure.priors.items():
+            if (parameter := structure.parameters.get(name)) is None:
                 raise BayesMexError(
-                    f"priors names {name!r}, not a parameter. {suggestion(name, self._parameters)}"
+                    f"priors names {name!r}, not a parameter. {suggestion(name, structure.parameters)}"
                 )
-            low, high = self._parameters[name].support
+            low, high = parameter.support
             if not low < high:
-                domain = self._parameters[name].domain
                 raise BayesMexError(
-                    f"The prior {prior} of {name!r} lies outside its range {domain}. Move it."
+                    f"The prior {prior} of {name!r} lies outside its range {parameter.domain}. Move it."
                 )
 
     @property
     def priors(self) -> dict[str, str]:
         """The prior of each parameter, defaults included."""
-        return {name: str(parameter.prior) for name, parameter in self._parameters.items()}
+        parameters = self.structure.parameters
+        return {name: f"{p.prior:.4g}" + " standardised" * p.standardized for name, p in parameters.items()}
 
-    @abstractmethod
-    def estimate(self, *, robust: bool = False) -> Estimate:
-        """The quasi-maximum-likelihood or M-estimate, with sandwich errors."""
+    def to_pymc(
+        self, *, robust: bool = False, hyper: str = "sample", likelihood: str = "direct", **options: Any
+    ) -> Any:
+        """The model as a `pm.Model`, with the posterior that `fit` gives for the same arguments.
 
-    def to_pymc(self, *, robust: bool = False, hyper: str = "sample", **options: Any) -> Any:
-        """The `pm.Model` that `fit` samples with the same arguments.
+        Its free variables are `beta`, over the dimension `term`, each other parameter and the random
+        effects. The observed variable is `y`, and its log-density is the joint one of all outcomes.
 
-        It has the variable `beta` over the dimension `term`, and one variable for each other parameter.
+        `likelihood="table"` gives instead the faster graph that `fit` samples, which has no `y`. So does
+        `robust=True`, because a robust posterior implies no law of the outcome.
         """
-        from bayes_mex.specifications.fitting import Plan
+        from bayes_mex.backend.likelihood import Graph
 
-        return Plan(self, robust, hyper, options).build().model
+        check_choice("likelihood", likelihood, ("direct", "table"))
+        plan = self._plan(robust, hyper, options)
+        if likelihood == "direct" and not robust:
+            return self._direct(plan).plain()
+        return Graph.of(self.structure, self._table(plan) or self._direct(plan)).builder.model
 
     def fit(
         self,
@@ -89,6 +102,7 @@ class Model(ABC):
         tune: int | None = None,
         target_accept: float | None = None,
         extend: Callable[[Any], object] | None = None,
+        likelihood: str = "table",
         **options: Any,
     ) -> Posterior:
         """Estimate, seed NUTS with the estimate, and sample the posterior.
@@ -109,12 +123,40 @@ class Model(ABC):
             NUTS's tuning steps in each chain and its acceptance rate. Raise them against divergences.
         extend
             A function that receives the `pm.Model`, inside its context, and adds to it.
+        likelihood
+            "table" costs the same for each gradient at any n. "direct" samples the model of `to_pymc()`, at
+            a cost that grows with the data. A model that has no table is always sampled directly.
         options
             Passed to `estimate`.
         """
-        from bayes_mex.specifications.fitting import fit
+        from bayes_mex.backend.progress import Progress
+        from bayes_mex.results.run import Record
+        from bayes_mex.specifications import fitting
 
-        return fit(self, draws, chains, seed, robust, hyper, progress, tune, target_accept, extend, options)
+        check_choice("likelihood", likelihood, ("table", "direct"))
+        if robust and likelihood == "direct":
+            raise BayesMexError(
+                "robust=True replaces the likelihood by the estimate's normal law, so it has no direct form. "
+                "Leave out likelihood=."
+            )
+        settings = self._settings(draws, chains, tune, target_accept)
+        seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+        check_count("seed", seed, 0)
+        reporter, rng = Progress(progress), np.random.default_rng(seed)
+        if "seed" in inspect.signature(self.estimate).parameters:
+            options["seed"] = seed
+        with reporter.step("Estimating"):
+            plan = self._plan(robust, hyper, options)
+
+        fast = likelihood == "table"
+        sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
+        if sampled is None:
+            chosen = (self._table(plan) if fast else None) or self._direct(plan)
+            sampled = fitting.sample_checked(self.structure, chosen, extend, settings, rng, reporter)
+        self._complete(sampled, plan, rng)
+        priors = sampled.priors or self.priors
+        record = Record(int(seed), bool(robust), hyper, sampled.table_error, priors, sampled.problems)
+        return fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
 
     def simulate(
         self, params: Mapping[str, float] | None = None, *, data: Any = None, seed: Any = None
@@ -123,170 +165,122 @@ class Model(ABC):
 
         `params` defaults to the estimate, and `data` to the model's own regressors.
         """
-        values = dict(self.estimate().params if params is None else params)
-        if absent := [name for name in self._parameters if name not in values]:
+        values, parameters = (
+            dict(self.estimate().params if params is None else params),
+            self.structure.parameters,
+        )
+        if absent := [name for name in parameters if name not in values]:
             raise BayesMexError(f"params lacks {examples(absent, 20)}. Give a value for every parameter.")
-        for name, parameter in self._parameters.items():
+        for name, parameter in parameters.items():
             if not parameter.domain[0] <= values[name] <= parameter.domain[1]:
                 raise BayesMexError(f"{name} = {values[name]} lies outside its range {parameter.domain}.")
         table = None if data is None else as_table(data)
-        draws = Draws(pd.DataFrame([values], dtype=float))
-        outcomes, labels = self._predict(draws, table, np.random.default_rng(seed), True)
-        rows = self._design.data if table is None else table
-        return pd.Series(
-            outcomes[0], rows.index if len(rows) == len(labels) else labels, name=self._design.outcome
-        )
+        frame = self._frame(table)
+        outcomes = self.structure.simulate(Draws.at(values), frame, np.random.default_rng(seed))[0]
+        rows = frame.design.data if table is None else table
+        index = rows.index if len(rows) == len(frame.labels) else frame.labels
+        return pd.Series(outcomes, index, name=frame.design.outcome)
 
     def prior_predictive(self, draws: int = 200, *, data: Any = None, seed: Any = None) -> Any:
         """Outcomes simulated from the priors: a DataArray over chain, draw and observation."""
-        from bayes_mex.results.posterior import by_observation
+        from bayes_mex.results.run import outcomes
 
         rng = np.random.default_rng(seed)
-        values, labels = self._predict(
-            self._prior_draws(draws, rng), None if data is None else as_table(data), rng, True
-        )
-        return by_observation(values, 1, labels, self._design.outcome)
+        prior = self.structure.prior_draws(draws, rng)
+        return outcomes(self.structure, prior, self._frame(None if data is None else as_table(data)), 1, rng)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (type(self), self._arguments)
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title, *(f"{label}: {fact}" for label, fact in self._describe().items())])
-
-    @cached_property
-    def _parameters(self) -> dict[str, Parameter]:
-        return {
-            name: replace(default, prior=self._priors.get(name, default.prior))
-            for name, default in self._default_parameters().items()
-        }
-
-    def _prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        check_count("draws", count)
-        return Draws(pd.DataFrame({name: p.draw(count, rng) for name, p in self._parameters.items()}))
-
-    def _on_prior_scale(self, draws: Draws) -> pd.DataFrame:
-        """The draws on the scale that their priors refer to, for a model whose priors are not on the natural one."""
-        return draws.frame
-
-    def _with_outcome(self, outcome: pd.Series) -> Self:
+    def with_outcome(self, outcome: pd.Series) -> Self:
         """The same model of another outcome, such as a simulated one."""
-        right = self._arguments["formula"].partition("~")[2]
-        data = self._design.source.assign(simulated_outcome=outcome)
-        changed: dict[str, Any] = self._arguments | {"formula": f"simulated_outcome ~{right}", "data": data}
+        right = self.arguments["formula"].partition("~")[2]
+        data = self.structure.frame.design.source.assign(simulated_outcome=outcome)
+        changed: dict[str, Any] = self.arguments | {"formula": f"simulated_outcome ~{right}", "data": data}
         return type(self)(**changed)
 
-    # What a specification supplies.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuilt, (type(self), self.arguments)
 
-    _sampler_defaults: tuple[int, float] = (200, 0.8)  # tuning steps and acceptance rate
+    def __repr__(self) -> str:
+        return "\n".join([self.title, *(f"{label}: {fact}" for label, fact in self.describe().items())])
 
-    @classmethod
-    def _read_arguments(cls, given: dict[str, Any], reader: Any) -> dict[str, Any]:
-        """Convert further keys of a TOML specification, with `reader.table` and `reader.weights`."""
-        return given
+    def _frame(self, table: pd.DataFrame | None) -> Frame:
+        return self.structure.frame if table is None else self.structure.frame.changed(table)
 
-    @property
-    def _notes(self) -> list[str]:
-        """What every summary says about the data."""
-        return self._design.notes
+    def _plan(self, robust: bool, hyper: str, options: Mapping[str, Any]) -> Plan:
+        check_choice("hyper", hyper, ("sample", "fixed"))
+        check_choice("robust", robust, (False, True))
+        known = [*inspect.signature(self.estimate).parameters, *inspect.signature(self.fit).parameters]
+        for name in set(options) - set(known):
+            raise BayesMexError(f"fit() has no option {name!r}. {suggestion(name, known)}")
+        return Plan(self.estimate(robust=robust, **options), robust, hyper == "fixed")
 
-    @property
-    def _observed(self) -> pd.Series:
-        """The outcomes that have a pointwise log-likelihood, by label, in the data's row order."""
-        return pd.Series(self._design.y, index=self._design.labels, name=self._design.outcome)
+    def _settings(self, draws: int, chains: int, tune: int | None, target_accept: float | None) -> Settings:
+        from bayes_mex.backend.sampler import Settings
 
-    @property
-    def _conditioning(self) -> str:
-        """What the pointwise densities take as given. Fits are compared only if this is equal."""
-        return "the other observations"
+        # The variance of a few random effects has a long tail towards zero, which takes shorter steps.
+        usual_tune, usual_accept = (300, 0.9) if self.structure.random else (200, 0.8)
+        tune = usual_tune if tune is None else tune
+        return Settings(draws, chains, tune, usual_accept if target_accept is None else target_accept)
+
+    def _robust_law(self, plan: Plan) -> RobustLaw:
+        from bayes_mex.backend.likelihood import RobustLaw
+
+        names = list(self.structure.parameters)
+        return RobustLaw(
+            plan.start, names, plan.estimate.cov_root[plan.estimate.params.index.get_indexer(names)]
+        )
+
+    # What every specification supplies.
+
+    @abstractmethod
+    def estimate(self, *, robust: bool = False) -> Estimate:
+        """The quasi-maximum-likelihood or M-estimate, with sandwich errors."""
 
     @property
     @abstractmethod
-    def _equation(self) -> str:
+    def equation(self) -> str:
         """The model in one line of plain text."""
 
-    @abstractmethod
-    def _describe(self) -> dict[str, str]:
-        """Labelled facts for summaries: the formula, the observations, each set of weights."""
+    # What a specification may replace.
 
-    @abstractmethod
-    def _default_parameters(self) -> dict[str, Parameter]:
-        """Each free parameter with its default prior: the terms, then the others, in the order of results."""
+    def describe(self) -> dict[str, str]:
+        """Labelled facts for summaries."""
+        frame = self.structure.frame
+        facts = {"Model": self.equation, "Formula": frame.design.formula.text}
+        return facts | self._sample_facts() | frame.weights_facts()
 
-    def _seed(self, robust: bool, **options: Any) -> Estimate:
-        """The estimate that seeds the sampler."""
-        return self.estimate(robust=robust, **options)
+    def _sample_facts(self) -> dict[str, str]:
+        return {"Observations": f"{len(self.structure.frame.y):,}"}
 
-    def _surface(self, estimate: Estimate) -> Surface | None:
-        """The regression to tabulate around the estimate, or None for a model that `_build` writes itself."""
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        """A function from positions among the observed rows to log p(y_i | y_-i, θ), draws by observations."""
+        return self.structure.pointwise(draws)
+
+    def _table(self, plan: Plan) -> Likelihood | None:
+        """The fast path, if there is one."""
+        return self._robust_law(plan) if plan.robust else None
+
+    def _direct(self, plan: Plan) -> Direct:
+        """The plain model. Replace it for a better start, or for a prior that is not a parameter's own."""
+        from bayes_mex.backend.direct import Direct
+
+        return Direct(self.structure, plan.start)
+
+    def _closed_form(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> Sampled | None:
+        """Independent draws, where the posterior needs no sampler."""
         return None
 
-    def _axis_values(self, values: Any) -> Any:
-        """Where parameters lie on the surface's axes, by axis name. `values` is an estimate's `params` or `Draws`.
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        """Add derived parameters, effects that were integrated out, and what to warn of."""
+        return
 
-        Override it if an axis is not itself a parameter, such as a ratio of two.
-        """
-        return values
-
-    def _check_table(self, draws: Draws, state: dict[str, Any]) -> tuple[float, bool]:
-        """For a model with tables of its own: their error at the extreme draws, and whether to sample again.
-
-        `state` lasts for one fit, and `_build` finds it as `builder.state`.
-        """
-        return 0.0, False
-
-    def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
-        """Add the variables and the likelihood to the PyMC model."""
-        assert table is not None
-        builder.regression(table, self.terms, builder.point(table), builder.parameter("sigma"))
-
-    def _build_robust(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
-        """The same for `robust=True`."""
-        others = [name for name in self._parameters if name not in self.terms]
-        root = estimate._root[estimate.params.index.get_indexer(self.terms + others)]
-        builder.sandwich(self.terms, others, root, table)
-
-    def _complete(
-        self, posterior: Any, estimate: Estimate, rng: np.random.Generator
-    ) -> tuple[Any, list[str]]:
-        """Add derived parameters and `effect_<level>` variables to the sampled dataset, and say what to warn of."""
-        return posterior, []
-
-    def _posterior_class(self) -> type[Posterior]:
+    def posterior_class(self) -> type[Posterior]:
         from bayes_mex.results.posterior import Posterior
 
         return Posterior
 
-    @abstractmethod
-    def _pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        """A function from positions in `_observed` to log p(y_i | y_-i, θ), draws by observations."""
-
-    @abstractmethod
-    def _predict(
-        self, draws: Draws, data: pd.DataFrame | None, rng: np.random.Generator, noise: bool
-    ) -> tuple[Array, pd.Index]:
-        """Outcomes, or without noise their means, draws by rows; and the rows' labels."""
-
-    def _innovations(self, draws: Draws) -> Array:
-        """Residuals that are independent and standard normal if the model is right, draws by observations."""
-        raise BayesMexError(f"The {self._title} has no residual check. Use moran_test on its formula.")
-
-    @property
-    def _spillover_channel(self) -> Channel | None:
-        """How regressors reach other units' outcomes in the same period, if they do."""
-        return None
-
-    @property
-    def _has_impacts(self) -> bool:
-        return type(self)._impacts is not Model._impacts
-
-    def _impacts(self, draws: Draws) -> pd.DataFrame:
-        """A row for each draw, and a column for each (term, effect)."""
-        raise BayesMexError(
-            f"The {self._title} has no spillovers from regressors. Its coefficients are the effects."
-        )
-
-
-def _rebuilt(model: type[Model], arguments: dict[str, Any]) -> Model:
-    """A model from the arguments that it recorded. Its warnings were given when it was first built."""
-    with collected():
-        return model(**arguments)
+    @classmethod
+    def read_arguments(cls, given: dict[str, Any], reader: Any) -> dict[str, Any]:
+        """Convert the keys of a TOML specification, with `reader.table` and `reader.weights`."""
+        return given | {
+            role: reader.weights(given[role], role) for role in cls.weights_arguments if role in given
+        }

@@ -1,71 +1,102 @@
-"""What the specifications with a lag filter and an error filter share: results, tables and impacts."""
+"""What the specifications with a lag filter and an error filter share: estimates, tables and LOO."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_mex.components.draws import Draws
-from bayes_mex.data.formula.design import INTERCEPT
-from bayes_mex.errors import BayesMexError, examples, warn
+from bayes_mex.errors import BayesMexError, check_choice, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.optimize import Maximum, rivals
-from bayes_mex.numerics.probing import Probes
-from bayes_mex.numerics.regression_table import Axis, Surface
-from bayes_mex.numerics.spatial_regression import SpatialRegression
+from bayes_mex.numerics.probing import TOLERATED, Probes, moved_errors
+from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications.model import Model
+from bayes_mex.specifications.plan import Plan
 
 if TYPE_CHECKING:
-    from bayes_mex.specifications.model import Model
+    from bayes_mex.backend.likelihood import Likelihood
+
+QuasiLikelihood = Callable[
+    [Sandwich, Profile, Array | None], Array
+]  # a covariance's root, given the probes' signs
+
+
+class RegressionModel(Model):
+    """A model that is a regression once the parameters of its filters are fixed."""
+
+    @abstractmethod
+    def _surface(self, estimate: Estimate) -> Surface:
+        """The exact cross-products near the estimate."""
+
+    def _table(self, plan: Plan) -> Likelihood:
+        from bayes_mex.backend.regression import RobustRegression, TabulatedRegression
+
+        regression = self._surface(plan.estimate), self.terms, self.structure.filters
+        if plan.robust:
+            return RobustRegression(self._robust_law(plan), *regression)
+        return TabulatedRegression(plan.start, *regression)
 
 
 def estimate_regression(
-    model: Model, regression: SpatialRegression, names: Sequence[str], robust: bool
+    model: Model,
+    regression: SpatialRegression,
+    robust: bool,
+    quasi_likelihood: QuasiLikelihood = Sandwich.quasi_likelihood,
 ) -> Estimate:
-    """The QML or robust estimate. `names` are those of the filters' parameters."""
+    """The QML or robust estimate."""
+    check_choice("robust", robust, (False, True))
+    names = [process.name for process in model.structure.filters]
     maxima = regression.maxima()
-    at, converged, problems = regression.profile(maxima[0].point), maxima[0].converged, []
-    if at.sigma <= 1e-13 * np.abs(regression.y).max():
+    best = maxima[0]
+    profile, converged = regression.profile(best.point), best.converged
+    if profile.sigma <= 1e-13 * np.abs(regression.y).max():
         raise BayesMexError(
             "The regressors explain the outcome exactly, so there is no error to model. "
             "Remove the terms that the outcome was computed from."
         )
-    sandwich, details = Sandwich(regression), {}
+    sandwich, details, problems = Sandwich(regression), {}, []
+    size = len(model.terms) + len(names) + 1
+    root = np.full((size, size), np.nan)
     if not converged:
         problems.append(
             f"The estimate did not converge: the likelihood has no clear maximum in {examples(names)}, which "
             "these data and weights do not identify. Do not report it; drop a term or use other weights."
         )
     elif robust:
-        at, converged = sandwich.robust_estimate(at)
-        details["probing_error"] = error = sandwich.probing_error(at.phi)
-        if not converged:
+        profile, converged = sandwich.robust_estimate(profile)
+        details["probing_error"] = error = sandwich.probing_error(profile.phi)
+        if converged:
+            root = sandwich.robust(profile)
+        else:
             problems.append(
                 "The robust equations have no root near the QML estimate. Do not report this estimate."
             )
-        if error > 1e-3:
+        if error > TOLERATED:
             problems.append(
                 f"The robust equations use diagonals that are approximate, with errors of {error:.2g}."
             )
+    else:
+        root = quasi_likelihood(sandwich, profile, None)
+        details["probing_error"] = error = sandwich.probing_error(profile.phi)
+        problems += moved_errors(root, error, partial(quasi_likelihood, sandwich, profile), regression.n)
     problems += rival_maxima(maxima, names)
-    size = len(model.terms) + len(names) + 1
-    root = np.full((size, size), np.nan)
-    if converged:
-        root = sandwich.robust(at) if robust else sandwich.quasi_likelihood(at)
-    values = np.r_[regression.basis @ at.coefficients, at.phi, at.sigma]
+    values = np.r_[regression.basis @ profile.coefficients, profile.phi, profile.sigma]
     method = "QML, with a sandwich for non-normal errors"
-    return model._estimate_class._of(
+    return model.estimate_class.of(
         model,
         dict(zip([*model.terms, *names, "sigma"], values, strict=True)),
         root,
-        loglik=at.loglik,
+        loglik=profile.loglik,
         method="M-estimate, with a sandwich for unknown heteroskedasticity" if robust else method,
         converged=converged,
         problems=problems,
@@ -84,20 +115,9 @@ def rival_maxima(maxima: Sequence[Maximum], names: Sequence[str]) -> list[str]:
     ]
 
 
-def filter_axes(filters: Mapping[str, Filter], estimate: Estimate) -> list[Axis]:
-    """The table's interval for each filter's parameter."""
-    errors = estimate.std_errors
-    return [
-        Axis.around(name, estimate.params[name], errors[name], f.scale, f.bound)
-        for name, f in filters.items()
-    ]
-
-
-def regression_surface(regression: SpatialRegression, names: Sequence[str], estimate: Estimate) -> Surface:
-    axes = filter_axes(dict(zip(names, regression.filters, strict=True)), estimate)
-    return Surface(
-        axes, regression.slices(estimate.params[list(names)].to_numpy()), regression.basis, regression.n
-    )
+def regression_surface(regression: SpatialRegression, estimate: Estimate) -> Surface:
+    anchor = estimate.params[[process.name for process in estimate.model.structure.filters]].to_numpy()
+    return Surface(regression.slices(anchor), regression.basis, regression.n)
 
 
 def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: int) -> Table:
@@ -117,7 +137,7 @@ def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: 
 
         return times
 
-    if (probing := probes.relative_error(precision(phi.mean(axis=0)))) > 1e-3:
+    if (probing := probes.relative_error(precision(phi.mean(axis=0)))) > TOLERATED:
         warn(f"In this large, tangled network the leave-one-out variances are approximate, to {probing:.2%}.")
     return tabulate_over(lambda point: probes.diagonal(precision(point)), phi, 1e-8)
 
@@ -145,20 +165,3 @@ def regression_conditionals(
         np.column_stack([np.full(len(phi), unit), offsets]),
         sigma,
     )
-
-
-def impact_draws(
-    draws: Draws, own_terms: Sequence[str], contextual: Sequence[str], averages: Array
-) -> pd.DataFrame:
-    """Each regressor's impacts from `multipliers`. `contextual` lists the own terms that have a W_ twin."""
-    columns: dict[tuple[str, str], Array] = {}
-    for term in own_terms:
-        if term != INTERCEPT:
-            both = draws[term][:, None] * averages[:, 0]
-            if term in contextual:
-                both = both + draws[f"W_{term}"][:, None] * averages[:, 1]
-            direct, total = both.T
-            columns |= {(term, "direct"): direct, (term, "indirect"): total - direct, (term, "total"): total}
-    if not columns:
-        raise BayesMexError("The model has no regressors, so there are no impacts.")
-    return pd.DataFrame(columns).rename_axis(columns=["term", "effect"])

@@ -29,14 +29,16 @@ class Calibration:
     extend: Callable[[Any], object] | None = None
 
     def __post_init__(self) -> None:
-        if default := [name for name in self.model._parameters if name not in self.model._priors]:
+        if default := [
+            name for name in self.model.structure.parameters if name not in self.model.structure.priors
+        ]:
             raise BayesMexError(
                 f"Calibration needs priors of your own for {examples(default, 20)}. Add them."
             )
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        truth = self.model._prior_draws(1, rng).frame.iloc[0].to_dict()
-        model = self.model._with_outcome(self.model.simulate(truth, seed=rng))
+        truth = self.model.structure.prior_draws(1, rng).frame.iloc[0].to_dict()
+        model = self.model.with_outcome(self.model.simulate(truth, seed=rng))
         fit = model.fit(self.draws, 1, int(rng.integers(2**31)), progress=False, extend=self.extend)
         kept, rows = fit.draws().iloc[::_THINNING], posterior_rows(fit, truth)
         for row in rows:
@@ -46,8 +48,8 @@ class Calibration:
 
     def __repr__(self) -> str:
         facts = [
-            self.model._title,
-            *self.model._describe().values(),
+            self.model.title,
+            *self.model.describe().values(),
             str(self.model.priors),
             f"{self.draws} draws",
         ]

@@ -8,7 +8,6 @@ import bayes_mex as bm
 from bayes_mex.cli.main import main
 from tests.support import ROOT
 
-pytestmark = pytest.mark.filterwarnings("default::bayes_mex.BayesMexWarning")
 COLUMBUS = str(ROOT / "models" / "columbus.toml")
 FLAGS = ["--data", "bundled:columbus/data.csv", "--weights", "bundled:columbus/contiguity.gal", "--id", "id"]
 

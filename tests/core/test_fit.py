@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
-from bayes_mex.backend import density
+from bayes_mex.backend import density, regression
 from bayes_mex.components.priors import FAMILIES, as_prior
 from bayes_mex.results.diagnostics import convergence, sampler_problems
-from bayes_mex.specifications import fitting
+from tests.support import SHORT_CHAINS, expects
 
 QUIET = {"seed": 1, "progress": False}
 
@@ -59,16 +59,18 @@ def test_divergences_and_disagreeing_chains_are_named():
 
 
 def test_an_inaccurate_table_is_refined(columbus_model, monkeypatch):
-    exact, tolerances = fitting.tabulate_surface, []
+    exact, tolerances = regression.tabulate_surface, []
 
-    def coarse_at_first(surface, anchor, tolerance):
+    def coarse_at_first(surface, axes, anchor, tolerance):
         tolerances.append(tolerance)
-        return exact(surface, anchor, 1.0 if len(tolerances) == 1 else tolerance)
+        return exact(surface, axes, anchor, 1.0 if len(tolerances) == 1 else tolerance)
 
-    monkeypatch.setattr(fitting, "tabulate_surface", coarse_at_first)
+    monkeypatch.setattr(regression, "tabulate_surface", coarse_at_first)
     assert columbus_model.fit(**QUIET).diagnostics["table_error"] < 1e-6
     assert len(tolerances) > 1
-    monkeypatch.setattr(fitting, "tabulate_surface", lambda surface, anchor, _: exact(surface, anchor, 1.0))
+    monkeypatch.setattr(
+        regression, "tabulate_surface", lambda surface, axes, anchor, _: exact(surface, axes, anchor, 1.0)
+    )
     with pytest.warns(bm.BayesMexWarning, match="tabulated log-likelihood is off"):
         columbus_model.fit(**QUIET)
 
@@ -87,13 +89,21 @@ def test_users_can_extend_the_model(columbus_model, columbus_fit):
     assert draws["alpha_lag"].mean() == pytest.approx(reweighted, abs=0.02)
 
 
-@pytest.mark.study
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_pymc_can_sample_the_model_itself(columbus_model, columbus_fit, sampler):
-    trace = pm.sample(model=columbus_model.to_pymc(), chains=2, cores=1, random_seed=1, nuts_sampler=sampler)
-    assert float(trace.posterior["alpha_lag"].mean()) == pytest.approx(
-        columbus_fit.draws()["alpha_lag"].mean(), abs=0.02
-    )
+@expects(SHORT_CHAINS)
+def test_the_name_of_an_extension_does_not_make_it_a_likelihood(columbus_model):
+    def joint(name):
+        fit = columbus_model.fit(
+            50, 1, extend=lambda model: pm.Potential(name, -(model["alpha_lag"] ** 2)), **QUIET
+        )
+        return fit.idata["sample_stats"]["joint_log_likelihood"]
+
+    assert_allclose(joint("my_likelihood"), joint("my_prior"))
+
+
+def test_a_robust_fit_has_no_direct_form(columbus_model):
+    with pytest.raises(bm.BayesMexError, match="no direct form"):
+        columbus_model.fit(robust=True, likelihood="direct")
+    assert not columbus_model.to_pymc(robust=True).observed_RVs
 
 
 def test_a_bounded_prior_on_a_coefficient(columbus, contiguity, columbus_fit):

@@ -15,7 +15,6 @@ import pytest
 import bayes_mex
 from tests.support import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from bayes_mex.components.process import PROCESSES
 from bayes_mex.numerics.chebyshev import tabulate
-from bayes_mex.numerics.filters import FILTERS, Autoregressive, Exponential, spectral_radius
+from bayes_mex.numerics.filters import Autoregressive, Exponential, spectral_radius
 from bayes_mex.numerics.multipliers import multipliers
 from bayes_mex.numerics.probing import Probes
 from bayes_mex.studies.networks import rook
@@ -35,7 +36,7 @@ def test_spectral_radius_of_a_large_lattice():
 @pytest.mark.parametrize(("process", "value", "tolerance"), [("mess", -1.0, 1e-8), ("sar", 0.6, 1e-4)])
 def test_probing_a_network_too_large_to_be_exact(process, value, tolerance):
     w = rook(36, 36).normalized("row").sparse
-    spatial, probes = FILTERS[process](w), Probes([w], colours=128)
+    spatial, probes = PROCESSES[process](w), Probes([w], colours=128)
     exact = spatial.solve(value, np.eye(36**2))
     error = probes.diagonal(lambda x: spatial.solve(value, x)) - np.diag(exact)
     assert not probes.exact

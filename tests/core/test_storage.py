@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 import bayes_mex as bm
 from bayes_mex.results.encoding import decode, encode
 from bayes_mex.specifications import KINDS
-from tests.support import ROOT
+from tests.support import ROOT, SHORT_CHAINS, expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 SAVED = sorted((ROOT / "tests" / "saved").glob("format-*/*.nc"))
 
 
+@expects(".* rows have missing values", "Pareto k", SHORT_CHAINS)
 def test_a_saved_fit_answers_as_the_original(columbus, contiguity, tmp_path):
     names = {str(i): f"tract/{i}é" for i in contiguity.ids}
     data = columbus.assign(
@@ -80,6 +80,7 @@ def test_every_model_has_a_saved_file_to_keep_readable():
 
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
+@expects("Some log-likelihoods vary")
 def test_files_of_every_released_format_open(file):
     fit, expected = bm.load(file), pd.read_csv(io.StringIO(file.with_suffix(".csv").read_text()), index_col=0)
     assert_allclose(fit.summary()["mean"], expected["mean"][:-1], rtol=1e-9)
@@ -88,6 +89,17 @@ def test_files_of_every_released_format_open(file):
 
 
 def test_a_fit_opens_in_a_process_that_has_not_used_its_model():
-    code = "import sys, bayes_mex as bm; print(*(bm.load(file).model._kind for file in sys.argv[1:]))"
+    code = "import sys, bayes_mex as bm; print(*(bm.load(file).model.kind for file in sys.argv[1:]))"
     opened = subprocess.run([sys.executable, "-c", code, *SAVED], capture_output=True, text=True, check=True)
     assert opened.stdout.split() == [file.stem for file in SAVED]
+
+
+@expects("Pareto k")
+@pytest.mark.parametrize(
+    ("kind", "elpd"),
+    [("network", -195.5020897), ("multilevel", 131.4107609), ("transformed_panel", -2428.2424158)],
+)
+def test_files_of_format_1_keep_their_loo(kind, elpd):
+    assert bm.load(ROOT / "tests" / "saved" / "format-1" / f"{kind}.nc").loo().elpd == pytest.approx(
+        elpd, abs=1e-6
+    )

@@ -36,7 +36,7 @@ def test_matches_spatialreg(name):
 @pytest.mark.parametrize(
     ("name", "y", "x"), [("columbus", "crime", ["inc", "hoval"]), ("baltimore", "price", ["sqft", "age"])]
 )
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:::spreg", "ignore:::libpysal")
 def test_sar_matches_spreg(name, y, x, role):
     import libpysal
     import spreg

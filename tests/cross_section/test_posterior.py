@@ -1,6 +1,5 @@
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import scipy.linalg
 import scipy.special
@@ -38,23 +37,22 @@ def assert_clean(fit):
 def test_log_density_and_gradient_match_dense_matrices(design):
     dense = Dense.simulate(**design)
     model = dense.model()
-    found, graph = model.estimate(), model.to_pymc()
+    found, graph = model.estimate(), model.to_pymc(likelihood="table")
     assert isinstance(graph, pm.Model)
     assert list(graph.coords["term"]) == ["Intercept", "a", "b"]
     others = list(found.params.index[3:])
-    with graph:
-        pm.Deterministic("kept_likelihood", pt.sum(graph["likelihood"]))
-    density = Density(
-        graph, {"beta_standard": (3,)} | dict.fromkeys(others, ()), ["beta", *others, "kept_likelihood"]
-    )
+    shapes = {"beta_standard": (3,)} | dict.fromkeys(others, ())
+    density = Density(graph, shapes, ["beta", *others], graph["likelihood"])
 
     def theta(point):
         named = density.named_values(point[None])
-        return np.r_[named["beta"][0], [named[name][0] for name in others]], named["kept_likelihood"][0]
+        return np.r_[named["beta"][0], [named[name][0] for name in others]], named["joint_log_likelihood"][0]
 
     def dense_density(point):
         t, _ = theta(point)
-        priors = sum(p.prior.frozen().logpdf(x) for p, x in zip(model._parameters.values(), t, strict=True))
+        priors = sum(
+            p.prior.frozen().logpdf(x) for p, x in zip(model.structure.parameters.values(), t, strict=True)
+        )
         # The map from the sampler's coordinates is triangular by blocks, and linear in the first three.
         moved = [
             np.diff([theta(point + s * h)[0] for s in (-1, 1)], axis=0)[0] / (2 * h.sum())
@@ -84,7 +82,7 @@ def test_log_density_and_gradient_match_dense_matrices(design):
 
 def integrate(model, y, x, w):
     """Posterior means and sds by a grid over (α, σ), with β integrated exactly under its normal prior."""
-    found, parameters = model.estimate(), model._parameters
+    found, parameters = model.estimate(), model.structure.parameters
     alphas, sigmas = (
         found.params[p] + found.std_errors[p] * np.linspace(-6, 7, 120) for p in ("alpha_lag", "sigma")
     )
@@ -122,7 +120,9 @@ def test_posterior_matches_numerical_integration(name, formula, priors):
     w = bm.Weights(bm.datasets.weights(name), ids=data["id"]).normalized("row")
     model = bm.MESS(formula, data, lag=w, id="id", priors=priors)
     fit = model.fit(**QUIET)
-    means, sds = integrate(model, model._design.y, model._design.matrix, w.sparse.toarray())
+    means, sds = integrate(
+        model, model.structure.frame.design.y, model.structure.frame.design.matrix, w.sparse.toarray()
+    )
     summary = fit.summary()
     assert_clean(fit)
     assert (np.abs(summary["mean"] - means) < 4 * sds / np.sqrt(summary["ess_bulk"])).all()
@@ -161,9 +161,9 @@ def test_pointwise_log_likelihood_is_gaussian_conditioning(process, terms):
 
 def test_loo_agrees_with_exact_refits(columbus, contiguity, columbus_model, columbus_fit):
     # Each refit is done by quadrature: p(y_i | y_-i) = p(y) / p(y_-i), with β integrated exactly.
-    y, x = columbus["crime"].to_numpy(), columbus_model._design.matrix
+    y, x = columbus["crime"].to_numpy(), columbus_model.structure.frame.design.matrix
     w = bm.Weights(contiguity, ids=columbus["id"]).sparse.toarray()
-    scales = np.array([p.prior.values[-1] for p in columbus_model._parameters.values()])
+    scales = np.array([p.prior.values[-1] for p in columbus_model.structure.parameters.values()])
     joint, conditional = [], []
     for alpha in np.linspace(-1.8, 0.6, 49):
         s = scipy.linalg.expm(alpha * w)

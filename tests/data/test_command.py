@@ -9,7 +9,7 @@ import pytest
 import bayes_mex as bm
 from bayes_mex.cli.main import main
 from bayes_mex.cli.specification import Specification
-from tests.support import ROOT
+from tests.support import ROOT, expects
 
 COLUMBUS = 'formula = "crime ~ inc + hoval"\nid = "id"\n'
 BUNDLED = 'data = "bundled:columbus/data.csv"\n'
@@ -144,8 +144,8 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 @pytest.mark.parametrize("name", MODELS)
+@expects(".* ties of the lag network")
 def test_every_model_takes_other_headings_and_an_index(name):
     formula, dataset, options = MODELS[name]
     if name not in ("TransformedPanel", "Multilevel"):
@@ -160,7 +160,9 @@ def test_every_model_takes_other_headings_and_an_index(name):
     ]
     for model in models[1:]:
         assert repr(model) == repr(models[0]) and model.terms == models[0].terms
-        np.testing.assert_array_equal(model._design.matrix, models[0]._design.matrix)
+        np.testing.assert_array_equal(
+            model.structure.frame.design.matrix, models[0].structure.frame.design.matrix
+        )
 
 
 def test_regions_and_the_moran_test_take_other_headings():

@@ -13,7 +13,6 @@ import bayes_mex as bm
 from bayes_mex.data.formula.design import Design
 from bayes_mex.data.formula.formula import Formula
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
 RNG = np.random.default_rng(1)
 y, x, z = RNG.uniform(1, 3, (3, 60))
 g, year = np.array(["b", "a", "c"] * 20), np.repeat([1994.0, 1995, 2001, 999], 15)
@@ -266,7 +265,7 @@ WORDS = [
 
 @settings(max_examples=400)
 @given(st.lists(st.sampled_from(WORDS), max_size=8))
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_garbled_formulas_give_our_error_or_a_finite_design(words):
     try:
         made = design("y ~ " + " ".join(words))

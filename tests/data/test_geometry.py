@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 import bayes_mex as bm
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
 POINTS = np.random.default_rng(1).uniform(0, 1000, (60, 2))
 DISTANCES = cdist(POINTS, POINTS) + np.diag(np.full(60, np.inf))
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import bayes_mex as bm
 from bayes_mex.data.read.ids import positions
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
 FORMULA = "crime ~ inc + hoval"
 SPELLINGS = {
     "int": int,
@@ -121,7 +120,7 @@ def test_dropped_rows_leave_the_weights_too(columbus, kind):
     divisor = {"none": 1, "spectral": np.linalg.eigvalsh(part)[-1]}.get(
         kind, np.maximum(part.sum(axis=1, keepdims=True), 1)
     )
-    np.testing.assert_allclose(model._lag.matrix.toarray(), part / divisor)
+    np.testing.assert_allclose(model.structure.lag.matrix.toarray(), part / divisor)
     summary = str(model.estimate().summary())
     assert "1 island (1)" in summary and "2 of 49 rows" in summary
 

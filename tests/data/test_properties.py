@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mex as bm
+from tests.support import expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 IDS = st.one_of(
     st.lists(kind, min_size=4, max_size=9, unique=True)
     for kind in (
@@ -99,6 +99,7 @@ def test_weights_that_are_written_come_back(tmp_path, name, network):
 @pytest.mark.parametrize("name", TEXT)
 @settings(max_examples=60)
 @given(networks(), DAMAGE)
+@expects(".*The file may be cut short", ".* is not UTF-8")
 def test_garbled_weights_are_refused_or_are_valid_weights(tmp_path, name, network, damage):
     WRITERS[name](path := tmp_path / name, *network)
     garble(path, damage)
@@ -108,6 +109,7 @@ def test_garbled_weights_are_refused_or_are_valid_weights(tmp_path, name, networ
 
 
 @pytest.mark.parametrize("name", [*TEXT, "w.mat"])
+@expects(".*The file may be cut short", ".* is not UTF-8")
 def test_truncation_at_every_byte(tmp_path, name):
     """Formats that state their size refuse any loss of a link. A list can only yield its first links."""
     ids, matrix = [11, 22, 33, 44], np.array([[0, 1, 1, 0], [1, 0, 0, 1], [1, 0, 0, 1], [0, 1, 1, 0]])
@@ -169,6 +171,7 @@ def test_tables_that_are_written_come_back(tmp_path, table, form):
 
 @settings(max_examples=200)
 @given(tables(), FORMS, DAMAGE, st.floats(0, 2))
+@expects(".*The file may be cut short", ".* is not UTF-8")
 def test_garbled_or_truncated_tables_are_refused_or_are_tables(tmp_path, table, form, damage, share):
     table.to_csv(path := tmp_path / "table.csv", index=False, **form)
     garble(path, damage)

@@ -15,6 +15,7 @@ import bayes_mex as bm
 from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.results import storage
 from bayes_mex.results.encoding import decode, encode
+from tests.support import expects
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +57,7 @@ def test_a_later_format_and_other_files(saved, write):
 
 def test_a_stored_formula_runs_no_code(columbus_fit, tmp_path, monkeypatch):
     trace = tmp_path / "trace"
-    monkeypatch.setitem(columbus_fit.model._arguments, "formula", f"crime ~ open('{trace.as_posix()}', 'w')")
+    monkeypatch.setitem(columbus_fit.model.arguments, "formula", f"crime ~ open('{trace.as_posix()}', 'w')")
     columbus_fit.save(tmp_path / "fit.nc")
     with pytest.raises(bm.BayesMexError, match=r"calls open\(\)"):
         bm.load(tmp_path / "fit.nc")
@@ -100,8 +101,8 @@ def test_names_never_become_spreadsheet_formulas():
     assert rows == [[f"'{name}", f"'{name}", "-1.5"] for name in names]
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 @pytest.mark.parametrize("index", [None, "ID", ["ID", "CP"]])
+@expects(".* rows have missing values")
 def test_stored_arguments_resolve_as_the_originals(columbus, contiguity, index):
     data = columbus.rename(columns=str.upper).assign(
         ID=columbus["id"].map("{:05}".format),
@@ -115,7 +116,9 @@ def test_stored_arguments_resolve_as_the_originals(columbus, contiguity, index):
     model = bm.MESS(
         formula, data.set_index(index) if index else data, lag=contiguity, id="id", missing="drop"
     )
-    again = bm.MESS(**decode(encode(model._arguments, arrays := {}), arrays))
+    again = bm.MESS(**decode(encode(model.arguments, arrays := {}), arrays))
     assert again.terms == model.terms and model.terms[-1] == "factor(code)[T.1996]"
-    np.testing.assert_array_equal(again._regressors, model._regressors)
-    assert (again._lag.matrix != model._lag.matrix).nnz == 0 and len(again._design.y) == 47
+    np.testing.assert_array_equal(again.structure.frame.regressors, model.structure.frame.regressors)
+    assert (again.structure.lag.matrix != model.structure.lag.matrix).nnz == 0 and len(
+        again.structure.frame.design.y
+    ) == 47

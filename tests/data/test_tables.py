@@ -11,8 +11,6 @@ import pytest
 
 import bayes_mex as bm
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
-
 TEXT = "id,town,price,size\n1,Zürich,1234.5,12\n2,São Paulo,-0.25,2500\n3,Bern,987,7\n4,Oslo,3,8\n"
 CLEAN = pd.DataFrame(
     {

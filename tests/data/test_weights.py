@@ -11,8 +11,6 @@ import scipy.sparse
 
 import bayes_mex as bm
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_mex.BayesMexWarning")
-
 IDS = [30, 10, 20, 40]
 W = np.array([[0, 2, 0.5, 0], [1, 0, 0, 0], [0, 3, 0, 4], [5, 0, 0, 0]])
 LINKS = [(IDS[i], IDS[j], W[i, j]) for i, j in np.argwhere(W)]

@@ -24,8 +24,8 @@ PEER_ROLES = {"SE": ["error"], "SL": ["lag"], "STL": ["lag", "space_time"], "STL
 
 def adjusted(model, theta):
     """The adjusted profile likelihood, its gradient and its Hessian."""
-    at = model._likelihood.at(theta)
-    value, gradient, hessian = model._likelihood.adjustment_terms(model._adjustment, theta)
+    at = model.engine.likelihood.at(theta)
+    value, gradient, hessian = model.engine.likelihood.adjustment_terms(model.engine.adjustment, theta)
     return at.loglik + value, at.score + gradient, at.hessian + hessian
 
 
@@ -36,9 +36,11 @@ def test_score_is_the_printed_one(periods, shared):
     assert shared or np.abs(weights[0] @ weights[1] - weights[1] @ weights[0]).max() > 0.1
     model = dynamic(data, weights)
     score, beta, variance = printed_score(THETA - [1, 0, 0, 0], *arrays(data), weights)
-    at = model._likelihood.at(THETA)
+    at = model.engine.likelihood.at(THETA)
     np.testing.assert_allclose(adjusted(model, THETA)[1], score, rtol=1e-9)
-    np.testing.assert_allclose([*model._likelihood.basis @ at.coefficients, at.sigma**2], [*beta, variance])
+    np.testing.assert_allclose(
+        [*model.engine.likelihood.basis @ at.coefficients, at.sigma**2], [*beta, variance]
+    )
 
 
 def test_estimate_solves_the_printed_score():
@@ -60,15 +62,19 @@ def test_derivatives_are_those_of_the_value(process, shared):
         jacobian(lambda x: np.array([adjusted(model, x)[0]]), THETA, steps)[0], gradient, 1e-6
     )
     np.testing.assert_allclose(jacobian(lambda x: adjusted(model, x)[1], THETA, steps), hessian, 1e-4, 1e-4)
-    assert model._adjustment.value(THETA) == pytest.approx(model._adjustment.derivatives(THETA)[0])
+    assert model.engine.adjustment.value(THETA) == pytest.approx(
+        model.engine.adjustment.derivatives(THETA)[0]
+    )
 
 
 @pytest.mark.parametrize("process", ["mess", "sar"])
 @pytest.mark.parametrize("roles", [r for size in range(4) for r in itertools.combinations(ROLES, size)])
 def test_martingale_differences_sum_to_the_score(roles, process):
     model = dynamic(*simulated(14, 4, 4, process), roles=roles, process=process)
-    theta = model._transition.whole(THETA[model._transition.free])
-    terms = ordered(differences(model._likelihood, model._likelihood.at(theta)), np.arange(14)[::-1])
+    theta = model.engine.transition.whole(THETA[model.engine.transition.free])
+    terms = ordered(
+        differences(model.engine.likelihood, model.engine.likelihood.at(theta)), np.arange(14)[::-1]
+    )
     np.testing.assert_allclose(terms.sum(axis=0), [0, 0, *adjusted(model, theta)[1], 0], atol=1e-8)
     assert np.isfinite(model.estimate().std_errors).all()
 
@@ -83,7 +89,7 @@ def ordered(terms, rank):
 
 def test_outer_product_is_the_mean_over_all_orders():
     model = dynamic(*simulated(6, 5, 4))
-    terms = differences(model._likelihood, model._likelihood.at(THETA))
+    terms = differences(model.engine.likelihood, model.engine.likelihood.at(THETA))
     every = [ordered(terms, np.array(rank)) for rank in itertools.permutations(range(6))]
     expected = np.mean([(a - a.mean(axis=0)).T @ (a - a.mean(axis=0)) for a in every], axis=0)
     np.testing.assert_allclose(terms.outer_root().T @ terms.outer_root(), expected, atol=1e-8)
@@ -95,12 +101,12 @@ def peer_errors(model, rank):
     sdpdth transposes the upper triangle of F₂⁺⁺, and the error filter in the linear terms. With either, its
     differences do not sum to the score.
     """
-    likelihood, free, k = model._likelihood, model._transition.free, len(model.terms)
-    at = likelihood.at(model._transition.whole(model._roots[0].point))
+    likelihood, free, k = model.engine.likelihood, model.engine.transition.free, len(model.terms)
+    at = likelihood.at(model.engine.transition.whole(model.engine.roots[0].point))
     terms = ordered(differences(likelihood, at), rank)
-    w = next(iter(model._weights.values())).sparse.toarray()
+    w = next(iter(model.structure.frame.weights.values())).sparse.toarray()
     lag, carry, error = operators("sar", at.theta, [w] * 3)
-    dy, dx = np.diff(model._layout.y, axis=1), np.diff(model._layout.regressors, axis=1)
+    dy, dx = np.diff(model.engine.layout.y, axis=1), np.diff(model.engine.layout.regressors, axis=1)
     eps = error @ (lag @ dy[:, 1:] - carry @ dy[:, :-1] - dx @ likelihood.basis @ at.coefficients)
     second = eps[:, 0]
     phi, count = np.linalg.solve(lag, carry), dy.shape[1]
@@ -122,10 +128,10 @@ def peer_errors(model, rank):
     for column, part in enumerate(linear):
         terms[:, column] += (e * ((error.T - error) @ part)).sum(axis=1) / at.sigma**2
     information = at.information.copy()
-    information[k:-1, k:-1] -= likelihood.adjustment_terms(model._adjustment, at.theta)[2]
+    information[k:-1, k:-1] -= likelihood.adjustment_terms(model.engine.adjustment, at.theta)[2]
     root = np.linalg.solve(information, terms.T)
     root[:k], root[-1] = likelihood.basis @ root[:k], 2 * at.sigma * root[-1]
-    return dict(zip([*model.terms, *model._names, "sigma2"], np.linalg.norm(root, axis=1), strict=True))
+    return dict(zip([*model.terms, *model.engine.names, "sigma2"], np.linalg.norm(root, axis=1), strict=True))
 
 
 def peer_model(case, kind, **options):
@@ -147,7 +153,7 @@ def test_autoregressive_panels_match_sdpdth(name):
         assert found.params["sigma"] ** 2 == pytest.approx(peer["sigma2"], rel=1e-6)
     if "opmd_se" in peer:
         errors = peer_errors(
-            model, pd.Index(peer_inputs(PEERS[name])[1].ids).get_indexer(model._layout.units)
+            model, pd.Index(peer_inputs(PEERS[name])[1].ids).get_indexer(model.engine.layout.units)
         )
         for parameter, error in peer["opmd_se"].items():
             assert errors[PEER_NAMES.get(parameter, parameter)] == pytest.approx(error, rel=1e-4), parameter
@@ -304,7 +310,9 @@ def test_large_networks_agree_with_exact_traces_and_report_their_error(process, 
     table = {"unit": np.tile(np.arange(n), 4), "t": np.repeat(np.arange(4), n)}
     data = pd.DataFrame(table | {c: rng.normal(size=4 * n) for c in "yxz"})
     blank = dynamic(data, weights, process=process)
-    truth = dict(zip(blank._parameters, [2, -1, 0.4 - blank._offset, -0.3, 0.2, 0.3, 1], strict=True))
+    truth = dict(
+        zip(blank.structure.parameters, [2, -1, 0.4 - blank.engine.offset, -0.3, 0.2, 0.3, 1], strict=True)
+    )
     data["y"] = blank.simulate(truth, seed=1)
     exact = dynamic(data, weights, process=process).estimate()
     impacts, radius = exact.impacts(), exact.spectral_radius
@@ -347,3 +355,9 @@ def test_estimates_do_not_import_pymc():
         "assert not {'pymc', 'xarray', 'pytensor', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("covariance", ["hessian", "outer"])
+def test_robust_errors_cannot_be_one_part_of_the_sandwich(covariance):
+    with pytest.raises(bm.BayesMexError, match="Leave out one of the two"):
+        dynamic(*simulated(20, 3, 7)).estimate(robust=True, covariance=covariance)

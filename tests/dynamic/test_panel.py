@@ -96,7 +96,7 @@ def test_the_balanced_part_is_the_panel_without_those_units():
     rest = [bm.Weights(w[keep][:, keep]).normalized("row") for w in weights]
     expected = dynamic(data[keep[data["unit"]]], rest).estimate()
     pd.testing.assert_series_equal(found.params, expected.params)
-    assert "dropped: 3, 10" in " ".join(found.model._notes)
+    assert "dropped: 3, 10" in " ".join(found.model.structure.frame.design.notes)
 
 
 def test_regressors_of_the_initial_period_may_be_missing():

@@ -6,9 +6,9 @@ import scipy.special
 import bayes_mex as bm
 from bayes_mex.cli.main import main
 from bayes_mex.components.draws import Draws
-from bayes_mex.specifications.dynamic_panel.pymc_model import only_stationary
+from bayes_mex.specifications.plan import Sampled
 from tests.dynamic.dense import ROLES, arrays, dynamic, operators, simulated
-from tests.support import PEERS, ROOT, conditional_log_densities, peer_inputs
+from tests.support import PEERS, ROOT, conditional_log_densities, expects, peer_inputs
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The (effective sample size|chains disagree)", "ignore:Pareto k", "ignore:Some log-likelihoods"
@@ -69,12 +69,12 @@ def rootless(wanted):
     """The first weakly identified panel that has no root, or that has one."""
     for seed in range(40):
         data, weights = simulated(25, 3, seed, "sar", (0.7, 0.2, 0, 0), signal=0.2)
-        if bool((model := dynamic(data, weights, roles=["lag"], process="sar"))._roots) != wanted:
+        if bool((model := dynamic(data, weights, roles=["lag"], process="sar")).engine.roots) != wanted:
             return model, data, weights[0]
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 @pytest.mark.parametrize("without_root", [False, True])
+@expects(".* draws diverged", "The adjusted score has no root", "Without a root")
 def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(without_root):
     model, data, w = rootless(without_root)
     fit = model.fit(**QUICK | {"draws": 2000})
@@ -83,7 +83,7 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
         return (
             np.where(radius < 1, traces, -np.inf)
             if without_root
-            else model._ceiling - np.abs(traces - model._ceiling)
+            else model.engine.ceiling - np.abs(traces - model.engine.ceiling)
         )
 
     means, sds = grid_posterior(
@@ -92,7 +92,7 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
     summary = fit.summary().loc[["persistence", "rho_lag"]]
     assert (np.abs(summary["mean"] - means) < 4 * sds / np.sqrt(summary["ess_bulk"])).all()
     np.testing.assert_allclose(summary["sd"], sds, rtol=0.12)
-    problems = " ".join(fit._record.problems)
+    problems = " ".join(fit.run.record.problems)
     assert ("stationarity prior" in problems) == without_root and "shallow" not in problems
     if without_root:
         assert fit.stationary_probability == 1 and fit.estimate.params.isna().all()
@@ -100,44 +100,50 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
             model.fit(robust=True)
 
 
-def test_draws_that_are_not_stationary_are_replaced_within_their_chain(fit):
-    posterior = fit.idata["posterior"].to_dataset()
-    good = (posterior["tau"] < posterior["tau"].median()).to_numpy()
-    kept = only_stationary(posterior, good.ravel(), np.random.default_rng(0))
-    before, after = (Draws.from_posterior(p).frame.to_numpy().reshape(2, 500, -1) for p in (posterior, kept))
+@pytest.mark.parametrize("lost_chain", [False, True])
+def test_draws_that_are_not_stationary_are_replaced_with_their_statistics(fit, lost_chain):
+    def rows(sampled):
+        densities = [sampled.statistics[name].to_numpy().ravel() for name in ("lp", "joint_log_likelihood")]
+        return np.column_stack([sampled.draws.frame, *densities]).reshape(2, 500, -1)
+
+    sampled = Sampled(*(fit.idata[group].to_dataset() for group in ("posterior", "sample_stats")))
+    before, good = rows(sampled), (sampled.posterior["tau"] < sampled.posterior["tau"].median()).to_numpy()
+    good[1] &= not lost_chain
+    sampled.keep_only(good.ravel(), np.random.default_rng(0))
+    after = rows(sampled)
     np.testing.assert_array_equal(after[good], before[good])
-    for chain in range(2):
-        assert {*map(tuple, after[chain])} == {*map(tuple, before[chain][good[chain]])}
+    for chain, source in enumerate([0, 0 if lost_chain else 1]):
+        assert {*map(tuple, after[chain])} <= {*map(tuple, before[source][good[source]])}
 
 
 def test_the_ceiling_is_the_adjustment_at_the_saddle():
     model = dynamic(*simulated(25, 3, 1, theta=(0.6, 0, 0, 0), signal=0.4), roles=())
-    thetas = np.outer(np.linspace(model._roots[0].point[0], 3, 300), [1, 0, 0, 0])
-    values = np.array([model._adjustment.value(theta) for theta in thetas])
-    heights = values + [model._likelihood.at(theta).loglik for theta in thetas]
+    thetas = np.outer(np.linspace(model.engine.roots[0].point[0], 3, 300), [1, 0, 0, 0])
+    values = np.array([model.engine.adjustment.value(theta) for theta in thetas])
+    heights = values + [model.engine.likelihood.at(theta).loglik for theta in thetas]
     assert 0 < heights.argmin() < 299 and heights[0] - heights.min() < 20
-    assert np.interp(model._ceiling, values, heights) == pytest.approx(heights.min(), abs=0.1)
+    assert np.interp(model.engine.ceiling, values, heights) == pytest.approx(heights.min(), abs=0.1)
 
 
 def some_draws(model, count=4):
     found, rng = model.estimate(), np.random.default_rng(0)
-    values = found.params.to_numpy() + rng.normal(size=(count, found._root.shape[1])) @ found._root.T
+    values = found.params.to_numpy() + rng.normal(size=(count, found.cov_root.shape[1])) @ found.cov_root.T
     return Draws(pd.DataFrame(values, columns=found.params.index))
 
 
 def joint_normal(model, data, weights, process, row):
     """Mean and covariance of all modelled outcomes, period by period, with a very wide prior on unit effects."""
     (y, x), n = arrays(data), len(weights[0])
-    theta = model._theta(Draws(row.to_frame().T))[0]
+    theta = model.engine.theta(Draws(row.to_frame().T))[0]
     lag, carry, error = operators(process, theta, weights)
-    count = len(y) - model._initial
+    count = len(y) - model.engine.layout.initial
     system = np.kron(np.eye(count), lag) - np.kron(np.eye(count, k=-1), carry)
-    level = (x[model._initial :] @ row[["x", "z"]].to_numpy()).ravel()
+    level = (x[model.engine.layout.initial :] @ row[["x", "z"]].to_numpy()).ravel()
     level[:n] += carry @ y[0]
     noise = row["sigma"] ** 2 * np.kron(np.eye(count), np.linalg.inv(error.T @ error))
     noise += 1e7 * np.kron(np.ones((count, count)), np.eye(n))
     inverse = np.linalg.inv(system)
-    return y[model._initial :].ravel(), inverse @ level, inverse @ noise @ inverse.T
+    return y[model.engine.layout.initial :].ravel(), inverse @ level, inverse @ noise @ inverse.T
 
 
 @pytest.mark.parametrize("kind", [bm.DynamicPanel, bm.StaticPanel])
@@ -145,12 +151,12 @@ def joint_normal(model, data, weights, process, row):
 @pytest.mark.parametrize("roles", [ROLES, ()])
 def test_pointwise_densities_match_brute_force_conditioning(kind, process, roles):
     data, weights = simulated(14, 3, 5, process, signal=3)
-    given = {r: w for r, w in zip(ROLES, weights, strict=True) if r in roles and r in kind._weights_arguments}
+    given = {r: w for r, w in zip(ROLES, weights, strict=True) if r in roles and r in kind.weights_arguments}
     shuffled = data.sample(frac=1, random_state=0)
     model = kind("y ~ x + z", shuffled, unit="unit", time="t", process=process, **given)
     draws = some_draws(model)
-    order = shuffled.index[shuffled["t"] >= model._initial] - 14 * model._initial
-    found = model._pointwise(draws)(np.arange(len(order)))
+    order = shuffled.index[shuffled["t"] >= model.engine.layout.initial] - 14 * model.engine.layout.initial
+    found = model.pointwise(draws)(np.arange(len(order)))
     for at, (_, row) in enumerate(draws.frame.iterrows()):
         expected = conditional_log_densities(*joint_normal(model, data, weights, process, row))
         np.testing.assert_allclose(found[at], expected[order], atol=1e-4)
@@ -159,12 +165,12 @@ def test_pointwise_densities_match_brute_force_conditioning(kind, process, roles
 def test_criteria_and_residuals(fit):
     assert fit.log_likelihood().shape == (2, 500, 160)
     assert fit.loo().elpd == pytest.approx(fit.waic().elpd, abs=1)
-    assert np.var(fit.model._innovations(fit._draws)) == pytest.approx(1, abs=0.05)
+    assert np.var(fit.model.structure.innovations(fit.run.draws)) == pytest.approx(1, abs=0.05)
 
 
 def test_stationarity_and_the_long_run_match_each_draws_dense_matrices(fit, panel):
     radii, long = [], []
-    for theta, beta in zip(fit.model._theta(fit._draws), fit._draws["x"], strict=True):
+    for theta, beta in zip(fit.model.engine.theta(fit.run.draws), fit.run.draws["x"], strict=True):
         lag, carry, _ = operators("mess", theta, panel[1])
         radii.append(np.abs(np.linalg.eigvals(np.linalg.solve(lag, carry))).max())
         long.append(beta * np.trace(np.linalg.inv(lag - carry)) / 40)
@@ -189,14 +195,14 @@ def test_responses_are_what_a_changed_regressor_does_to_predictions(fit, panel):
     change = (fit.predict(raised, noise=False) - fit.predict(noise=False)).mean(["chain", "draw"])
     expected = fit.responses(2).loc[("x", "total"), "mean"]
     np.testing.assert_allclose(change.to_numpy().reshape(4, 40).mean(axis=1), [0, *expected], atol=1e-4)
-    assert len(fit._report_extras()["Impulse responses"].axes) == 6
+    assert len(fit.report_extras()["Impulse responses"].axes) == 6
 
 
 def test_forecasts_have_the_models_mean_and_variance(fit, panel):
     (y, x), data = arrays(panel[0]), panel[0]
     future = data[data["t"].isin([1, 2])].assign(t=lambda d: d["t"] + 4).drop(columns="y")
     row = fit.draws().iloc[0]
-    lag, carry, error = operators("mess", fit.model._theta(fit._draws)[0], panel[1])
+    lag, carry, error = operators("mess", fit.model.engine.theta(fit.run.draws)[0], panel[1])
     beta, path = row[["x", "z"]].to_numpy(), [y[-1]]
     effects = (y[1:] @ lag.T - y[:-1] @ carry.T - x[1:] @ beta).mean(axis=0)
     for t in (1, 2):
@@ -204,7 +210,7 @@ def test_forecasts_have_the_models_mean_and_variance(fit, panel):
     means = fit.forecast(future.sample(frac=1, random_state=0), noise=False)
     np.testing.assert_allclose(means[0, 0].T, path[1:], atol=1e-9)
     np.testing.assert_allclose(fit.predict(future, noise=False)[0, 0], np.ravel(path[1:]), atol=1e-9)
-    lag, _, error = operators("mess", fit.model._theta(fit._draws).mean(axis=0), panel[1])
+    lag, _, error = operators("mess", fit.model.engine.theta(fit.run.draws).mean(axis=0), panel[1])
     variance = fit.draws()["sigma"].mean() ** 2 * (1 + 1 / 4) * (np.linalg.inv(error @ lag) ** 2).sum() / 40
     assert float((fit.forecast(seed=1) - fit.forecast(noise=False)).var()) == pytest.approx(
         variance, rel=0.06
@@ -218,10 +224,10 @@ def test_simulated_panels_give_their_parameters_back(process):
     data, weights = simulated(150, 4, 6, process, shared=True)
     model = dynamic(data.sample(frac=1, random_state=0), weights, process=process, time_effects=True)
     truth = dict(zip(model.terms, [1, 2, 0.5, -0.5, 1], strict=True)) | {"persistence": 0.3, "sigma": 0.5}
-    truth |= dict(zip(model._spatial_names, [0.3, -0.2, 0.4], strict=True))
+    truth |= dict(zip(model.engine.names[-3:], [0.3, -0.2, 0.4], strict=True))
     outcome = model.simulate(truth, seed=1)
     np.testing.assert_array_equal(outcome.sort_index().iloc[:150], data["y"][:150])
-    found = model._with_outcome(outcome).estimate()
+    found = model.with_outcome(outcome).estimate()
     assert (np.abs(found.params[list(truth)] - pd.Series(truth)) < 3.5 * found.std_errors[list(truth)]).all()
     assert model.prior_predictive(5, seed=1).shape == (1, 5, 600)
 
@@ -245,7 +251,7 @@ def test_the_pymc_model_names_its_parts(fit):
     assert "adjustment" not in fit.model.to_pymc(method="cqml").named_vars
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
+@expects("Dropping rows left", "The panel has gaps")
 def test_a_saved_fit_of_the_balanced_part_comes_back(panel, tmp_path):
     data = panel[0].assign(t=lambda d: pd.period_range("2011Q3", periods=5, freq="Q")[d["t"]]).drop(index=50)
     fit = dynamic(data, panel[1], missing="drop").fit(**QUICK)
@@ -255,13 +261,13 @@ def test_a_saved_fit_of_the_balanced_part_comes_back(panel, tmp_path):
     np.testing.assert_array_equal(again.forecast(steps=2, seed=1), fit.forecast(steps=2, seed=1))
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 @pytest.mark.parametrize("name", ["mess_static_produc", "mess_static_cigar"])
 @pytest.mark.parametrize("kind", [bm.DynamicPanel, bm.StaticPanel])
+@expects("The adjusted likelihood has only a shallow")
 def test_real_panels_with_period_effects(kind, name, tmp_path):
     case = PEERS[name]
     data, w = peer_inputs(case)
-    given = dict.fromkeys(kind._weights_arguments, w)
+    given = dict.fromkeys(kind.weights_arguments, w)
     fit = kind(case["formula"], data, unit="state", time="year", time_effects=True, **given).fit(**QUICK)
     summary = fit.summary()
     assert (
@@ -272,7 +278,11 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
     if kind is bm.DynamicPanel and "produc" in name:
         assert "shallow maximum" in " ".join(fit.notes)
     fit.save(tmp_path / "fit.nc")
-    assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (2, 5, len(fit.model._observed))
+    assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (
+        2,
+        5,
+        len(fit.model.structure.frame.observed),
+    )
 
 
 @pytest.mark.parametrize("name", ["dynamic", "dynamic_sar", "static"])

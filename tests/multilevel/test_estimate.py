@@ -10,16 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mex as bm
+from bayes_mex.numerics import factorisations
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.multilevel.marginal import Hyper
 from tests.multilevel.dense import Case
-from tests.support import PEERS, data_file, peer_cases, peer_inputs, peer_name
+from tests.support import PEERS, data_file, expects, peer_cases, peer_inputs, peer_name
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 PROCESSES = [("sar", "mess"), ("mess", "sar"), (None, "sar"), ("sar", None), ("sar",), (None,)]
 
 
 @pytest.mark.parametrize("name", peer_cases("multilevel", "multilevel_spatial"))
+@expects("county .* has no observation")
 def test_matches_peer(name):
     case = PEERS[name]
     data, weights = peer_inputs(case)
@@ -62,7 +63,9 @@ def test_maximises_the_dense_likelihood_and_conditions_like_it(processes):
         np.testing.assert_allclose(table[["mean", "sd"]].T, [mean, np.sqrt(np.diag(cov))], atol=1e-9)
 
 
-def test_many_blocks_agree_with_dense_algebra():
+@pytest.mark.parametrize("widest", [factorisations.WIDEST_BANDS, 0])
+def test_many_blocks_agree_with_dense_algebra(widest, monkeypatch):
+    monkeypatch.setattr(factorisations, "WIDEST_BANDS", widest)
     side = 22
     path = np.eye(side, k=1) + np.eye(side, k=-1)
     w = bm.Weights(np.kron(path, np.eye(side)) + np.kron(np.eye(side), path)).normalized("row")
@@ -71,8 +74,8 @@ def test_many_blocks_agree_with_dense_algebra():
     model = bm.Multilevel(
         "y ~ 1", data, levels=[bm.Level("cell", w)], regions=pd.DataFrame({"cell": range(side**2)})
     )
-    marginal, columns = model._solution.marginal, rng.normal(size=(side**2, 3))
-    assert len(model._tiers[0]._bands.blocks) > 3
+    marginal, columns = model.engine.solution.marginal, rng.normal(size=(side**2, 3))
+    assert len(model.engine.tiers[0].process.bands.blocks) > 3
     for rho in (-0.9, 0.5, 0.9999):
         s, root = np.eye(side**2) - rho * w.sparse.toarray(), np.sqrt(marginal.counts)[:, None]
         v, factor = 0.36 * np.linalg.inv(s.T @ s + 0.36 * np.diag(marginal.counts)), marginal.factor(0.6, rho)
@@ -134,11 +137,12 @@ def test_robust_errors_follow_unequal_variances():
     assert plain.std_errors["x"] < 0.8 * true
 
 
+@expects(".* is estimated at the limit", ".* is estimated at zero")
 def test_finds_the_global_maximum_of_weak_effects():
     zeros = 0
     for seed in range(12):
         model = Case(("sar",), seed=seed, scales=(0.12,)).model()
-        estimate, marginal = model.estimate(), model._solution.marginal
+        estimate, marginal = model.estimate(), model.engine.solution.marginal
         grid = [(r, rho) for rho in np.tanh(np.linspace(-3.7, 3.7, 31)) for r in np.geomspace(1e-4, 1, 40)]
         assert estimate.loglik >= max(marginal.value(Hyper(*np.array(at)[:, None])) for at in grid) - 1e-7
         assert estimate.converged
@@ -235,6 +239,7 @@ def test_bad_hierarchies_are_refused_by_name():
         case.model(data=data.assign(y=np.sin(data["city"]))).estimate()
 
 
+@expects(".* rows have missing values", "The likelihood has a second maximum")
 def test_dropped_rows_leave_their_regions_in_the_model():
     case = Case()
     gone = (case.data["city"] == 9) | (case.data.index == 0)

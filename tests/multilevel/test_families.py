@@ -10,8 +10,8 @@ from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.multilevel import model as module
 from tests.multilevel.dense import Case
 from tests.multilevel.test_posterior import graph_function, log_prior
+from tests.support import SHORT_CHAINS, expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 CUTS = {"cut_1": -1.0, "cut_2": 0.2, "cut_3": 1.5}
 
 
@@ -52,6 +52,7 @@ def log_probabilities(family, case, values, effects):
         ("gaussian", ("mess", "sar"), 300, {}),
     ],
 )
+@expects(".* is estimated at the limit", ".* is estimated at zero")
 def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, priors, monkeypatch):
     monkeypatch.setattr(module, "_MOST_COLUMNS", 0)
     case, model = simulated(family, processes, people, cities=12, priors=priors)
@@ -61,7 +62,7 @@ def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, pr
         *["cutpoints"] * (family == "ordinal"),
         *(f"effect_{column}" for column in case.columns),
     ]
-    pymc_model = model.to_pymc()
+    pymc_model = model.to_pymc(likelihood="table")
     at, size = graph_function(pymc_model, vectors + scalars)
     sizes = [len(pymc_model.coords[f"{v.name}_index"]) if v.ndim else 1 for v in pymc_model.value_vars]
     own = np.repeat([rv.name not in scalars for rv in pymc_model.free_RVs], sizes)
@@ -86,6 +87,7 @@ def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, pr
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "ordinal"])
+@expects(".* is estimated at the limit")
 def test_the_estimate_is_the_joint_mode_and_its_loglik_is_laplaces(family):
     case, model = simulated(family, ("sar",), 400, cities=16)
     estimate = model.estimate()
@@ -113,6 +115,7 @@ def test_the_estimate_is_the_joint_mode_and_its_loglik_is_laplaces(family):
     )
 
 
+@expects(SHORT_CHAINS)
 def test_an_ordinal_fit_recovers_predicts_and_is_saved(tmp_path):
     case, model = simulated("ordinal", ("sar",), 1200)
     fit = model.fit(300, 2, seed=1, progress=False)

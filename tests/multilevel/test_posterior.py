@@ -14,9 +14,8 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.multilevel import collapsed, effects
 from tests.multilevel.dense import Case
-from tests.support import ROOT, conditional_log_densities
+from tests.support import ROOT, SHORT_CHAINS, conditional_log_densities, expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 CASE = Case(("sar",), people=120)
 QUICK = pytensor.compile.Mode(linker="py", optimizer="fast_compile")
 
@@ -45,7 +44,7 @@ def graph_function(pymc_model, names):
 
 
 def log_prior(model, values):
-    return sum(p.prior.frozen().logpdf(values[name]) for name, p in model._parameters.items())
+    return sum(p.prior.frozen().logpdf(values[name]) for name, p in model.structure.parameters.items())
 
 
 @pytest.mark.parametrize(
@@ -59,7 +58,10 @@ def log_prior(model, values):
 def test_the_pymc_model_is_the_dense_posterior(processes, priors):
     case, rng = Case(processes), np.random.default_rng(0)
     model = case.model(priors=priors)
-    pymc_model, scalars = model.to_pymc(), [name for name in model.priors if name not in model.terms]
+    pymc_model, scalars = (
+        model.to_pymc(likelihood="table"),
+        [name for name in model.priors if name not in model.terms],
+    )
     with pymc_model:  # a term in beta, as a user's extension has, needs the gradient through the coefficients
         pm.Potential("extension", pymc_model["beta"] @ np.array([1.0, 2.0, 3.0]))
     at, size = graph_function(pymc_model, ["beta", *scalars])
@@ -79,7 +81,7 @@ def test_the_pymc_model_is_the_dense_posterior(processes, priors):
 
 def test_posterior_matches_brute_force_integration(fit):
     y, model = CASE.data["y"].to_numpy(), fit.model
-    widths = np.array([model._parameters[term].prior.values[1] for term in model.terms])
+    widths = np.array([model.structure.parameters[term].prior.values[1] for term in model.terms])
     rows, sigmas = [], np.linspace(0.6, 1.3, 18)
     for rho in np.cos(np.pi * (np.arange(30) + 0.5) / 30):
         for scale in np.linspace(0.05, 2.8, 28):
@@ -108,13 +110,14 @@ def test_posterior_matches_brute_force_integration(fit):
     assert fit.diagnostics["table_error"] < 0.01
 
 
+@expects(SHORT_CHAINS)
 def test_a_table_that_is_too_narrow_is_rebuilt(fit, monkeypatch):
     def narrow(*arguments):
-        box = first(*arguments)
-        return replace(box, low=np.array([-0.5, 0.0]), high=np.array([-0.3, 0.3]))
+        ratio, spatial = first(*arguments)
+        return [replace(ratio, low=-0.5, high=-0.3), replace(spatial, low=0.0, high=0.3)]
 
-    first = collapsed._first_box
-    monkeypatch.setattr(collapsed, "_first_box", narrow)
+    first = collapsed._first_axes
+    monkeypatch.setattr(collapsed, "_first_axes", narrow)
     again = CASE.model().fit(500, 1, seed=2, progress=False)
     assert again.diagnostics["table_error"] < 0.01
     assert again.draws()["rho_city"].std() == pytest.approx(fit.draws()["rho_city"].std(), rel=0.2)
@@ -147,7 +150,7 @@ def test_pointwise_densities_integrate_the_effects_out(tiled, monkeypatch):
     frame = pd.DataFrame(
         pd.Series(case.truth).to_numpy() * rng.uniform(0.6, 1.6, (300, 8)), columns=list(case.truth)
     )
-    values = case.model()._pointwise(Draws(frame))(np.arange(60))
+    values = case.model().pointwise(Draws(frame))(np.arange(60))
     for at in range(0, 300, 60):
         p = frame.iloc[at]
         expected = conditional_log_densities(case.data["y"].to_numpy(), case.mean(p), case.cov(p))
@@ -182,14 +185,16 @@ def test_predicts_for_new_people_in_empty_regions(fit):
 def test_simulation_draws_fresh_effects():
     case = Case(people=40)
     frame = pd.DataFrame([case.truth] * 4000)
-    outcomes = case.model()._predict(Draws(frame), None, np.random.default_rng(0), True)[0]
+    structure = case.model().structure
+    outcomes = structure.simulate(Draws(frame), structure.frame, np.random.default_rng(0))
     white = np.linalg.solve(np.linalg.cholesky(case.cov(case.truth)), (outcomes - case.mean(case.truth)).T)
     np.testing.assert_allclose(white @ white.T / 4000, np.eye(40), atol=0.1)
     assert case.model().prior_predictive(5, seed=1).shape == (1, 5, 40)
-    other = case.model()._with_outcome(case.model().simulate(case.truth, seed=1))
+    other = case.model().with_outcome(case.model().simulate(case.truth, seed=1))
     assert list(other.priors) == list(case.model().priors)
 
 
+@expects("The fits independent fix")
 def test_saved_fits_come_back_and_compare(fit, tmp_path):
     fixed = Case((None,), people=120).model(data=CASE.data).fit(200, 2, seed=1, hyper="fixed")
     for original in (fit, fixed):
@@ -202,7 +207,7 @@ def test_saved_fits_come_back_and_compare(fit, tmp_path):
         np.testing.assert_allclose(loaded.log_likelihood(), original.log_likelihood())
     assert fit.waic().elpd == pytest.approx(fit.loo().elpd, abs=0.5)
     assert set(bm.compare({"sar": fit, "independent": fixed}).index) == {"sar", "independent"}
-    assert len(fit._report_extras()["Highest and lowest effects of city"]) == 20
+    assert len(fit.report_extras()["Highest and lowest effects of city"]) == 20
 
 
 @pytest.mark.study  # two more graphs to compile
@@ -240,3 +245,16 @@ def test_maps_mark_empty_regions(fit):
 def test_the_toml_form(capsys):
     assert not main(["estimate", str(ROOT / "models" / "multilevel.toml")])
     assert "rho_state" in capsys.readouterr().out
+
+
+def test_the_joint_log_likelihood_has_the_effects_integrated_out(fit):
+    recorded = fit.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()[::100]
+    dense = [CASE.loglik(values) for _, values in fit.draws().iloc[::100].iterrows()]
+    np.testing.assert_allclose(recorded, dense, atol=0.01)
+    assert fit.sensitivity()["likelihood"].min() > 0.01
+
+
+@pytest.mark.parametrize("setting", [{"tune": -5}, {"target_accept": 7}])
+def test_the_closed_form_refuses_impossible_settings(setting):
+    with pytest.raises(bm.BayesMexError, match=next(iter(setting))):
+        CASE.model().fit(hyper="fixed", **setting)

@@ -6,8 +6,7 @@ from scipy.linalg import block_diag
 import bayes_mex as bm
 from bayes_mex.specifications.network import checks
 from tests.network.samples import SIZES, Sample, draw
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
+from tests.support import expects
 
 
 def complete(sizes, normalize=True):
@@ -16,6 +15,7 @@ def complete(sizes, normalize=True):
 
 
 @pytest.mark.parametrize("multiple", [1.0, 2.5])
+@expects("With the same network for lag and error")
 def test_one_network_is_recognised_whatever_its_scale(multiple):
     sample = draw(1, same=True)
     base, scaled = sample.model().estimate(robust=True), sample.model(error=multiple * sample.w)
@@ -30,6 +30,11 @@ def test_one_network_is_refused_by_the_transformation_robust_estimator():
         draw(same=True).model().estimate("transformation", robust=True)
 
 
+@expects(
+    "With the same network for lag and error",
+    "The likelihood has a second maximum",
+    "The bias-corrected covariance",
+)
 def test_the_best_of_several_maxima_is_found_and_close_rivals_are_named():
     grid, rivals = np.linspace(-2, 2, 17), 0
     for seed in range(8):
@@ -56,6 +61,7 @@ def test_complete_groups_of_one_weight_are_refused(sample, contextual):
         sample.model(contextual=contextual)
 
 
+@expects("The likelihood has a second maximum")
 def test_complete_groups_of_unequal_size_warn_and_have_no_robust_estimate():
     sample = complete(SIZES)
     for options in ({}, {"error": None}):
@@ -114,6 +120,7 @@ def test_large_group_effects_widen_the_transformation_robust_errors():
     assert ratios[0] == pytest.approx(1, abs=0.02) and ratios[1] > 1.05
 
 
+@expects("Neighbours always share")
 def test_absorbed_regressors_are_named():
     sample = draw()
     data = sample.data.assign(size=sample.data["group"] ** 2 / 7)

@@ -12,9 +12,8 @@ from scipy.linalg import expm
 import bayes_mex as bm
 from bayes_mex.numerics.optimize import jacobian
 from tests.network.samples import draw
-from tests.support import PEERS, ROOT, data_file, peer_cases, peer_inputs, peer_name
+from tests.support import PEERS, ROOT, data_file, expects, peer_cases, peer_inputs, peer_name
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 ESTIMATORS = [("direct", False), ("direct", True), ("transformation", False), ("transformation", True)]
 NETWORKS = {
     "row-normalised": {},
@@ -57,6 +56,7 @@ def test_transformation_robust_estimate_matches_the_dense_formulas(groupwise):
 
 
 @pytest.mark.parametrize("kind", NETWORKS)
+@expects("With the same network for lag and error")
 def test_direct_estimate_matches_the_dense_formulas(kind):
     sample = draw(1, **NETWORKS[kind])
     estimate = sample.model().estimate()
@@ -69,6 +69,7 @@ def test_direct_estimate_matches_the_dense_formulas(kind):
 
 
 @pytest.mark.parametrize("kind", NETWORKS)
+@expects("With the same network for lag and error")
 def test_direct_robust_estimate_matches_the_dense_formulas(kind):
     sample = draw(1, **NETWORKS[kind])
     model, normalised = sample.model(), kind == "row-normalised"
@@ -213,6 +214,7 @@ PHYSICIANS = "physicians", "toa ~ proage + journ2 + science", "city"
     ("source", "edges"),
     [(CHINA, ["edges.csv"]), (CHINA, ["edges.csv"] * 2), (KOREA, ["edges.csv", "edges_talk.csv"])],
 )
+@expects("With the same network for lag and error")
 def test_village_networks_fit_by_the_direct_estimators(source, edges, kind):
     model = village_model(*source, edges, kind)
     plain, robust = model.estimate(), model.estimate(robust=True)
@@ -222,6 +224,7 @@ def test_village_networks_fit_by_the_direct_estimators(source, edges, kind):
         model.estimate("transformation")
 
 
+@expects(".* rows have missing values", "Dropping rows left")
 def test_physicians_give_a_result_or_name_the_missing_values():
     edges = ["edges.csv", "edges_advice.csv"]
     with pytest.raises(bm.BayesMexError, match="missing values in proage, science"):

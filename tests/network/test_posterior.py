@@ -8,9 +8,8 @@ import bayes_mex as bm
 from bayes_mex.specifications.network import effects
 from tests.network.samples import SIZES, draw
 from tests.network.test_estimate import CHINA, KOREA, NETWORKS, random_effects_density, village_model
-from tests.support import conditional_log_densities
+from tests.support import SHORT_CHAINS, conditional_log_densities, expecting, expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
 QUIET = {"seed": 1, "progress": False, "chains": 2}
 
 
@@ -26,12 +25,14 @@ def sample():
 
 @pytest.fixture(scope="module")
 def fixed(sample):
-    return sample.model().fit(2000, **QUIET)
+    with expecting("The posterior of .* may be too narrow"):
+        return sample.model().fit(2000, **QUIET)
 
 
 @pytest.fixture(scope="module")
 def random(sample):
-    return sample.model(effects="random").fit(400, **QUIET)
+    with expecting(SHORT_CHAINS):
+        return sample.model(effects="random").fit(400, **QUIET)
 
 
 @pytest.fixture(params=["fixed", "random"])
@@ -60,8 +61,9 @@ def test_the_posterior_matches_integration_on_a_grid(sample, fixed):
 
 
 def surface_loglik(model, estimate, values):
-    surface, where = model._surface(estimate), model._axis_values(values)
-    part = surface.evaluate(np.array([where[axis.name] for axis in surface.axes]))
+    surface = model.engine.surface(estimate.params)
+    pooling = [model.engine.pooling(values)] if model.structure.random else []
+    part = surface.evaluate(np.array([*pooling, *values[model.engine.names]]))
     d = np.r_[1, part.ridge - np.linalg.solve(surface.basis, values[model.terms])] / values["sigma"]
     return part.scalar - surface.dof / 2 * np.log(2 * np.pi * values["sigma"] ** 2) - d @ part.gram @ d / 2
 
@@ -102,12 +104,14 @@ def test_pointwise_densities_match_brute_force_conditioning(sample, fit, monkeyp
     assert list(fit.log_likelihood()["observation"]) == list(sample.data.index)
 
 
+@expects(SHORT_CHAINS, "With the same network for lag and error")
 def test_pointwise_densities_on_one_network():
     sample = draw(1, **NETWORKS["binary, one network"])
     sample.m = 0.5 * sample.w
     assert_conditionals(sample, sample.model().fit(20, **QUIET), 3)
 
 
+@expects("Pareto k", "Some log-likelihoods vary")
 def test_loo_and_waic_agree_and_count_the_effects(fit):
     loo, waic = fit.loo(), fit.waic()
     assert loo.elpd == pytest.approx(waic.elpd, abs=1.0)
@@ -120,7 +124,7 @@ def test_fixed_and_random_effects_are_not_compared(fixed, random):
 
 
 def test_group_effects_follow_their_conditional_law(sample, fit):
-    draws, drawn, scores = fit.draws(), fit._draws.vectors["effect_group"], []
+    draws, drawn, scores = fit.draws(), fit.run.draws.vectors["effect_group"], []
     for at in range(0, 800, 8):
         mean, cov, c, variance = dense_law(sample, draws.iloc[at])
         residual = expm(draws["alpha_lag"][at] * sample.w) @ sample.data["y"].to_numpy() - mean
@@ -133,13 +137,15 @@ def test_group_effects_follow_their_conditional_law(sample, fit):
 
 def test_prediction_innovations_and_influence_match_dense_algebra(sample, fit):
     values, c = fit.draws().iloc[0], sample.paper().c
-    mean = dense_law(sample, values)[0] + c @ fit._draws.vectors["effect_group"][0]
+    mean = dense_law(sample, values)[0] + c @ fit.run.draws.vectors["effect_group"][0]
     lag = expm(values["alpha_lag"] * sample.w)
     before = fit.predict(draws=2, noise=False)[0, 0]
     assert_allclose(before, np.linalg.solve(lag, mean), atol=1e-9)
     innovations = expm(values["alpha_error"] * sample.m) @ (lag @ sample.data["y"].to_numpy() - mean)
     assert_allclose(
-        fit.model._innovations(fit._draws.take(slice(2)))[0], innovations / values["sigma"], atol=1e-9
+        fit.model.structure.innovations(fit.run.draws.take(slice(2)))[0],
+        innovations / values["sigma"],
+        atol=1e-9,
     )
 
     treated = sample.data.assign(x1=sample.data["x1"] + (np.arange(len(c)) == 5))
@@ -158,7 +164,7 @@ def test_simulation_draws_fresh_random_effects(sample, random):
     residuals = np.array([lag @ model.simulate(values, seed=rng) - mean for _ in range(150)])
     assert np.linalg.solve(np.linalg.cholesky(cov), residuals.T).var() == pytest.approx(1, abs=0.03)
     assert (residuals @ c).var(axis=0).sum() == pytest.approx(np.trace(c.T @ cov @ c), rel=0.15)
-    assert model._with_outcome(model.simulate(seed=1)).estimate().converged
+    assert model.with_outcome(model.simulate(seed=1)).estimate().converged
 
 
 def test_simulation_keeps_fixed_effects(sample, fixed):
@@ -170,7 +176,7 @@ def test_prior_predictive_and_report_tables(fit):
     assert np.isfinite(fit.model.prior_predictive(20, seed=0)).all()
     assert_allclose(fit.own_and_contextual().loc["x2", "contextual_mean"], fit.draws()["W_x2"].mean())
     assert (
-        fit._report_extras()["The ten most influential people"]["mean"].iloc[0]
+        fit.report_extras()["The ten most influential people"]["mean"].iloc[0]
         == fit.influence()["mean"].max()
     )
 
@@ -181,6 +187,7 @@ def test_the_report_holds_the_network_tables(fixed, tmp_path):
     assert "Own and contextual effects" in page and "most influential" in page
 
 
+@expects("Pareto k")
 def test_a_saved_fit_comes_back_whole(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bm.load(tmp_path / "fit.nc")
@@ -206,12 +213,14 @@ def test_fixed_hyperparameters_give_generalised_least_squares(sample):
     assert_allclose(fit.draws()["sigma_group"], values["sigma_group"])
 
 
+@expects(SHORT_CHAINS, "With the same network for lag and error", "The posterior of .* may be too narrow")
 def test_a_posterior_narrower_than_the_sandwich_says_so():
     model = village_model(*CHINA, ["edges.csv"] * 2)
     assert any("may be too narrow" in note for note in model.fit(50, **QUIET).notes)
     assert not any("too narrow" in note for note in draw(0, SIZES * 3).model().fit(50, **QUIET).notes)
 
 
+@expects(SHORT_CHAINS)
 def test_the_korean_villages_fit_by_nuts():
     fit = village_model(*KOREA, ["edges.csv", "edges_talk.csv"]).fit(500, **QUIET)
     assert fit.diagnostics["divergences"] == 0 and fit.diagnostics["max_r_hat"] < 1.02

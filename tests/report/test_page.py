@@ -11,6 +11,7 @@ import scipy.stats
 import bayes_mex as bm
 from bayes_mex.results.plotting import loo_pit
 from tests.cross_section.dense import Dense
+from tests.support import SHORT_CHAINS, expects
 
 NAME = "<script>alert(1)</script> $_$"
 PROBE = """<script>addEventListener("load", () => { document.title = JSON.stringify({
@@ -69,7 +70,7 @@ def test_the_page_in_a_browser(page, tmp_path):
     assert seen["verdict"] == "The sampler converged."
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
+@expects(SHORT_CHAINS)
 def test_a_poor_fit_of_raw_weights_says_both(columbus):
     page = (
         bm.MESS("crime ~ inc", columbus, lag=bm.datasets.weights("columbus"), id="id")

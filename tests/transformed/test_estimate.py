@@ -13,14 +13,24 @@ from hypothesis import strategies as st
 
 import bayes_mex as bm
 from bayes_mex.components.draws import Draws
+from bayes_mex.components.effects import Random
+from bayes_mex.components.outcomes import Outcomes
+from bayes_mex.components.process import Autoregression
 from bayes_mex.components.transforms import TRANSFORMS
-from bayes_mex.numerics.filters import Autoregressive
+from bayes_mex.numerics import factorisations
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.transformed_panel.bootstrap import Score
 from bayes_mex.specifications.transformed_panel.components import Components
-from bayes_mex.specifications.transformed_panel.simulator import Outcomes
 from bayes_mex.studies.designs.transformed import DESIGNS, BoxCoxPanel
-from tests.support import PEERS, ROOT, peer_cases, peer_inputs, peer_name, random_network
+from tests.support import (
+    PEERS,
+    ROOT,
+    expects,
+    peer_cases,
+    peer_inputs,
+    peer_name,
+    random_network,
+)
 from tests.transformed.dense import CASES, NETWORK, Dense, h, panel
 
 
@@ -83,7 +93,7 @@ def test_maximum_and_errors_are_those_of_the_dense_likelihood(name):
 )
 def test_bootstrap_score_is_the_gradient_for_the_rebuilt_outcome(name):
     dense = CASES[name]()
-    likelihood, values = dense.model._likelihood, dense.model._solution.values
+    likelihood, values = dense.model.engine.likelihood, dense.model.engine.solution.values
     score, transform, names = Score(likelihood, values), TRANSFORMS[dense.kind], list(dense.model.priors)
     errors = np.random.default_rng(0).normal(0, score.sigma, (2, likelihood.n))
     gradients = []
@@ -177,15 +187,18 @@ def test_a_negative_power_of_large_values_keeps_its_digits():
         model_of(data.assign(y=1e40 / data.y, x=1 / data.x)).estimate()
 
 
-def test_sparse_spatial_algebra_matches_dense():
+@pytest.mark.parametrize("widest", [factorisations.WIDEST_BANDS, 0])
+def test_sparse_spatial_algebra_matches_dense(widest, monkeypatch):
+    monkeypatch.setattr(factorisations, "WIDEST_BANDS", widest)
     rng, n = np.random.default_rng(0), 420
     w, cells = random_network(n, rng), np.flatnonzero(rng.random(2 * n) < 0.8)
-    components = Components(np.divmod(cells, 2), [n, 2], Autoregressive(scipy.sparse.csr_array(w)))
+    units = Random("unit", pd.RangeIndex(n), "unit", process=Autoregression(scipy.sparse.csr_array(w)))
+    components = Components([units, Random("time", pd.RangeIndex(2), "time")], np.divmod(cells, 2))
     covariance = components.at(components.point(np.array([0.8, 0.5]), np.array([0.6])))
     z, root = components.dummies.toarray(), 0.8 * np.linalg.inv(np.eye(n) - 0.6 * w)
     omega = np.eye(len(z)) + z[:, :n] @ root @ root.T @ z[:, :n].T + 0.25 * z[:, n:] @ z[:, n:].T
     rows, inverse = rng.normal(size=(2, len(z))), np.linalg.inv(omega)
-    assert scipy.sparse.issparse(components.spatial_matrices(0.6)[1])
+    assert isinstance(covariance.first, factorisations.Banded if widest else factorisations.SparseFactor)
     assert covariance.logdet == pytest.approx(np.linalg.slogdet(omega)[1])
     assert covariance.gram(rows, components.sums(rows)) == pytest.approx(rows @ inverse @ rows.T)
     assert covariance.precision_diagonal() == pytest.approx(np.diag(inverse))
@@ -239,11 +252,11 @@ def test_simulated_outcomes_have_the_dense_moments():
         "sigma": 0.3,
     }
     draws = Draws(pd.DataFrame([p] * 20_000, dtype=float))
-    outcomes = dense.model._predict(draws, None, np.random.default_rng(0), True)[0]
+    outcomes = dense.model.structure.simulate(draws, dense.model.structure.frame, np.random.default_rng(0))
     _, mean, cov, _ = dense.moments(p)
     assert h("boxcox", outcomes, 0.3).mean(axis=0) == pytest.approx(mean, abs=0.04)
     assert np.cov(h("boxcox", outcomes, 0.3).T) == pytest.approx(cov, abs=0.05 * cov.max())
-    means = dense.model._predict(draws.take(slice(1)), None, None, False)[0][0]
+    means = dense.model.structure.simulate(draws.take(slice(1)), dense.model.structure.frame, None)[0]
     assert means == pytest.approx(outcomes.mean(axis=0), rel=0.012)
     assert dense.model.simulate(p, seed=1).index.equals(dense.data.index)
     with pytest.warns(bm.BayesMexWarning, match="truncated"):
@@ -301,7 +314,7 @@ def test_bad_input_is_refused(change, options, message):
         model_of(panel().assign(**change), **options).estimate()
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mex.BayesMexWarning")
+@expects(".* is estimated at zero")
 def test_tiny_panels_converge():
     for seed, missing in itertools.product(range(15), (0, 0.15)):
         found = paper_model(BoxCoxPanel(units=10, periods=4, missing=missing), seed).estimate()

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,8 @@ import scipy.stats
 import bayes_mex as bm
 from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
-from bayes_mex.specifications.transformed_panel import pymc_model
-from tests.support import conditional_log_densities
+from bayes_mex.specifications.transformed_panel import table as tables
+from tests.support import SHORT_CHAINS, conditional_log_densities, expects
 from tests.transformed.dense import CASES, NETWORK, Dense, h, panel
 
 MUNNELL = {"unit": "state", "time": "year", "transformed": ["pcap", "pc", "emp"]}
@@ -58,9 +60,11 @@ def evaluator(model, **options):
     import pytensor.tensor as pt
     from pytensor.compile.mode import Mode
 
-    from bayes_mex.specifications.fitting import Plan
+    from bayes_mex.backend.likelihood import Graph
+    from bayes_mex.specifications.plan import Plan
 
-    builder = Plan(model, options.get("robust", False), "sample", {}).build()
+    plan = Plan(model.estimate(**options), options.get("robust", False), fixed=False)
+    builder = Graph.of(model.structure, model._table(plan)).builder
     graph, names = builder.model, [name for name in model.priors if name not in model.terms]
     values = [graph.rvs_to_values[graph[name]] for name in builder.seed]
     logp, named = graph.logp(), graph.replace_rvs_by_values([graph[name] for name in ["beta", *names]])
@@ -100,7 +104,7 @@ def log_prior(dense, p):
         if "standardised" in model.priors[name]:
             factor = scale.get(name, 1.0) / scale["y"]
             value += (p["x"] * centre["x"] + p["z"] * centre["z"] - centre["y"]) * (name == "Intercept")
-        total += model._parameters[name].prior.frozen().logpdf(value * factor) + np.log(factor)
+        total += model.structure.parameters[name].prior.frozen().logpdf(value * factor) + np.log(factor)
     return total
 
 
@@ -126,7 +130,7 @@ def test_density_is_the_dense_posterior_with_its_gradient(name):
 def test_pointwise_densities_are_conditionals_on_the_scale_of_y(name):
     dense = CASES[name]()
     draws, rows = near_estimate(dense), np.arange(len(dense.y))
-    pointwise = dense.model._pointwise(draws)
+    pointwise = dense.model.pointwise(draws)
     for found, (_, p) in zip(pointwise(rows), draws.frame.iterrows(), strict=True):
         values, mean, cov, jacobians = dense.moments(p)
         assert found == pytest.approx(conditional_log_densities(values, mean, cov) + jacobians, abs=1e-5)
@@ -140,8 +144,8 @@ def test_effects_follow_their_exact_conditional_law(name, monkeypatch):
     dense = CASES[name]()
     if name == "sar unit":  # the factorisation that takes over when iteration fails
         monkeypatch.setattr("bayes_mex.specifications.transformed_panel.residuals._ITERATIONS", 2)
-    p, levels = dense.model.estimate().params, list(dense.model._levels)
-    residuals = dense.model._residuals(Draws(pd.DataFrame([p] * 4000)))
+    p, levels = dense.model.estimate().params, [level.column for level in dense.model.structure.random]
+    residuals = dense.model.engine.residuals(Draws(pd.DataFrame([p] * 4000)))
     effects = residuals.effects(np.random.default_rng(0)) * p["sigma"]
     values, mean, cov, _ = dense.moments(p)
     prior = scipy.linalg.block_diag(*(dense.effect_covariance(p, level) for level in levels))
@@ -153,7 +157,7 @@ def test_effects_follow_their_exact_conditional_law(name, monkeypatch):
 
 
 def test_innovations_are_standard(fit):
-    assert fit.model._innovations(fit._draws.take(slice(100))).std() == pytest.approx(1, abs=0.02)
+    assert fit.model.structure.innovations(fit.run.draws.take(slice(100))).std() == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:Some log-likelihoods vary")
@@ -195,12 +199,12 @@ def test_a_saved_fit_answers_as_before(fit, tmp_path):
     rows = bm.datasets.load("munnell").tail(3)
     assert loaded.predict(rows, seed=0).equals(fit.predict(rows, seed=0))
     assert loaded.waic().elpd == pytest.approx(fit.waic().elpd)
-    assert list(loaded._report_extras()) == ["Elasticities", "Tests of functional form", "Transformation"]
+    assert list(loaded.report_extras()) == ["Elasticities", "Tests of functional form", "Transformation"]
 
 
 def test_units_of_measurement_do_not_move_the_posterior(fit):
     data = bm.datasets.load("munnell").assign(gsp=lambda d: d.gsp * 1e6, emp=lambda d: d.emp / 1e3)
-    other = bm.TransformedPanel(fit.model._design.formula.text, data, **MUNNELL).fit(
+    other = bm.TransformedPanel(fit.model.structure.frame.design.formula.text, data, **MUNNELL).fit(
         500, 2, 1, progress=False
     )
     assert other.draws()["lambda"].mean() == pytest.approx(fit.draws()["lambda"].mean(), abs=0.002)
@@ -209,7 +213,12 @@ def test_units_of_measurement_do_not_move_the_posterior(fit):
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_a_table_that_is_too_narrow_is_widened(fit, monkeypatch):
-    monkeypatch.setattr(pymc_model, "_WIDTH", 1.0)
+    first = tables._power_axes
+
+    def tenth(anchor):
+        return [replace(a, low=a.centre - a.half / 10, high=a.centre + a.half / 10) for a in first(anchor)]
+
+    monkeypatch.setattr(tables, "_power_axes", tenth)
     narrow = munnell().fit(500, 2, seed=1, progress=False)
     assert narrow.draws()["lambda"].std() == pytest.approx(fit.draws()["lambda"].std(), rel=0.12)
     assert narrow.diagnostics["table_error"] < 1e-4
@@ -234,7 +243,7 @@ def test_the_robust_posterior_has_the_bootstraps_spread():
         list(found.elasticities()["std_error"]), rel=0.07
     )
     # A normal law on the natural scale would lose the curved ridge between λ and β, and the fit with it.
-    assert robust.model._innovations(robust._draws.take(slice(100))).std() < 1.05
+    assert robust.model.structure.innovations(robust.run.draws.take(slice(100))).std() < 1.05
 
 
 def test_fixed_hyperparameters_give_generalised_least_squares():
@@ -247,6 +256,7 @@ def test_fixed_hyperparameters_give_generalised_least_squares():
     assert (np.abs(table["mean"] - p) <= 0.1 * table["sd"]).all()
 
 
+@expects(SHORT_CHAINS)
 def test_spatial_effects_reach_a_unit_without_rows(tmp_path):
     data = panel().assign(y=lambda d: d.y.mask(d.unit == 3))
     with pytest.warns(bm.BayesMexWarning, match="dropped"):
@@ -263,7 +273,7 @@ def test_spatial_effects_reach_a_unit_without_rows(tmp_path):
 @pytest.mark.filterwarnings("ignore:The model puts")
 def test_prior_draws_are_on_the_natural_scale():
     dense = Dense(priors={"x": "Normal(1, 0.1)"})
-    frame = dense.model._prior_draws(400, np.random.default_rng(0)).frame
+    frame = dense.model.structure.prior_draws(400, np.random.default_rng(0)).frame
     typical = scipy.stats.gmean(dense.data[["y", "x"]])
     centres = scipy.special.boxcox(typical, frame[["lambda"]].to_numpy())
     values = scipy.special.boxcox(dense.y, frame[["lambda"]].to_numpy())
@@ -276,15 +286,28 @@ def test_prior_draws_are_on_the_natural_scale():
         "Intercept": level / scale,
         "x": frame["x"],
     }.items():
-        assert scipy.stats.kstest(standard, dense.model._parameters[name].prior.frozen().cdf).pvalue > 0.001
+        assert (
+            scipy.stats.kstest(standard, dense.model.structure.parameters[name].prior.frozen().cdf).pvalue
+            > 0.001
+        )
     assert np.isfinite(dense.model.prior_predictive(50, seed=0)).all()
-    simulated = dense.model._with_outcome(dense.model.simulate(seed=0)).estimate()
+    simulated = dense.model.with_outcome(dense.model.simulate(seed=0)).estimate()
     assert list(simulated.params.index) == list(frame.columns)
 
 
 def test_power_scaling_uses_the_scale_of_the_default_priors(fit):
-    prior = fit.model._prior_draws(500, np.random.default_rng(0))
-    stated = fit.model._on_prior_scale(prior)
-    for name, parameter in fit.model._parameters.items():
+    prior = fit.model.structure.prior_draws(500, np.random.default_rng(0))
+    stated = fit.model.structure.on_prior_scale(prior)
+    for name, parameter in fit.model.structure.parameters.items():
         assert scipy.stats.kstest(stated[name], parameter.prior.frozen().cdf).pvalue > 0.001, name
     assert (fit.sensitivity()["prior"] < 0.05).all()
+
+
+@expects(SHORT_CHAINS)
+def test_a_robust_fit_bootstraps_with_its_own_seed():
+    model = munnell()
+    errors = [
+        model.fit(50, 1, seed, robust=True, progress=False).estimate.std_errors["lambda"] for seed in (1, 2)
+    ]
+    assert errors == [model.estimate(robust=True, seed=seed).std_errors["lambda"] for seed in (1, 2)]
+    assert errors[0] != errors[1]

@@ -1,175 +1,240 @@
-"""Spatial filters and their inverses inside a PyTensor graph, at a cost of O(links) a step."""
+"""Spatial filters and their inverses inside a PyTensor graph, at a cost of O(links) a step.
+
+W has the `entries` at `rows` and `columns`. Each row of x is filtered at its own value, and what cannot be
+computed is NaN. Every gradient is made of the same three operations, so all higher derivatives are right.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
 
-from bayes_mex.backend.ops.kernel import KernelOp
-from bayes_mex.backend.ops.table import TableValue
+from bayes_mex.backend.ops.kernel import KernelOp, helper
+from bayes_mex.components.process import LOGDET_REACH, Autoregression, Process
+from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.chebyshev import interpolate, nodes
-from bayes_mex.numerics.filters import Filter
-
-_REACH, _NODES = 8.0, 193  # the log-determinant's table covers ρ to within 2e-7 of its bound
 
 
-def _filter(links: Array, weights: Array, mode: Array, values: Array, x: Array) -> tuple[Array, Array]:
-    """Filter each row of x at its own value. Also W times the result, or for I − ρW, W times x.
+@helper
+def _add_product(rows: Array, columns: Array, entries: Array, factor: float, x: Array, out: Array) -> None:
+    """out += factor · W x."""
+    for link in range(len(entries)):
+        out[rows[link]] += factor * entries[link] * x[columns[link]]
 
-    `links` has the rows and the columns of W's `weights`. `mode` says: exponential, inverse, transposed.
-    (I − ρW)⁻¹ is applied by BiCGSTAB (van der Vorst 1992). What cannot be computed is NaN.
-    """
-    rows, columns = links[mode[2]], links[1 - mode[2]]
-    count, n, size = len(x), x.shape[1], len(weights)
-    result, lagged, work = np.empty((count, n)), np.zeros((count, n)), np.zeros((5, n))
-    r, shadow, p, v, t = work[0], work[1], work[2], work[3], work[4]
-    norm = 0.0
-    if mode[0]:
-        for e in range(size):
-            t[links[0, e]] += abs(weights[e])
-            norm = max(norm, t[links[0, e]])
-    for at in range(count):
-        y, value, solved, start = result[at], values[at], True, 0.0
-        for i in range(n):
-            y[i] = x[at, i]
-            start += y[i] * y[i]
-        if mode[0]:
-            solved = abs(value) * norm < 2000.0
-            steps = int(abs(value) * norm / 3.0) + 1 if solved else 0
-            for _ in range(steps):
-                for i in range(n):
-                    p[i] = y[i]
-                for power in range(1, 60):
-                    for i in range(n):
-                        v[i] = 0.0
-                    for e in range(size):
-                        v[rows[e]] += weights[e] * p[columns[e]]
-                    factor, added, whole = (1 - 2 * mode[1]) * value / (steps * power), 0.0, 0.0
-                    for i in range(n):
-                        p[i] = factor * v[i]
-                        y[i] += p[i]
-                        added += p[i] * p[i]
-                        whole += y[i] * y[i]
-                    if not added > 1e-32 * whole:
-                        break
-        elif mode[1]:
-            before, alpha, omega, left, solved = 0.0, 1.0, 1.0, start, False
+
+@helper
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@helper
+def _assign(out: Array, factor: float, x: Array) -> None:
+    """out = factor · x."""
+    for i in range(len(out)):
+        out[i] = factor * x[i]
+
+
+def _multiply(rows: Array, columns: Array, entries: Array, x: Array) -> Array:
+    result = np.zeros(x.shape)
+    for at in range(len(x)):
+        _add_product(rows, columns, entries, 1.0, x[at], result[at])
+    return result
+
+
+@helper
+def _taylor_step(rows: Array, columns: Array, entries: Array, value: float, y: Array) -> None:
+    """y = exp(value · W) y, for a value at which the series loses few digits."""
+    term, following = y.copy(), np.zeros(len(y))
+    for power in range(1, 60):
+        _add_product(rows, columns, entries, value / power, term, following)
+        for i in range(len(y)):
+            term[i] = following[i]
+            y[i] += following[i]
+            following[i] = 0.0
+        if not _dot(term, term) > 1e-32 * _dot(y, y):
+            return
+
+
+def _exponentiate(rows: Array, columns: Array, entries: Array, norm: Array, values: Array, x: Array) -> Array:
+    """`norm` bounds the sums of W's rows, or of its columns."""
+    result = x.copy()
+    for at in range(len(x)):
+        reach = abs(values[at]) * norm.item()
+        if not reach < 2000.0:
+            _assign(result[at], math.nan, result[at])
+            continue
+        steps = int(reach / 3.0) + 1
+        for _ in range(steps):
+            _taylor_step(rows, columns, entries, values[at] / steps, result[at])
+    return result
+
+
+@helper
+def _bicgstab(rows: Array, columns: Array, entries: Array, rho: float, residual: Array, y: Array) -> bool:
+    """Add (I − ρW)⁻¹ residual to y (van der Vorst 1992), and say whether that converged."""
+    n = len(y)
+    shadow, direction, moved, pushed = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    left = _dot(residual, residual)
+    tolerance = 1e-26 * left
+    last_overlap, step, damping = 0.0, 1.0, 0.0
+    for iteration in range(1000 + 10 * n):
+        if not left > tolerance:
+            return left <= tolerance
+        overlap = _dot(shadow, residual)
+        if (
+            damping == 0.0 or overlap * overlap < 1e-24 * left * left
+        ):  # start, or start again after a breakdown
             for i in range(n):
-                r[i], y[i] = y[i], 0.0
-            for step in range(1000 + 10 * n):
-                if not left > 1e-26 * start:
-                    solved = left <= 1e-26 * start
-                    break
-                inner = 0.0
-                for i in range(n):
-                    inner += shadow[i] * r[i]
-                if step == 0 or inner * inner < 1e-24 * left * left or omega == 0.0:
-                    inner = 0.0
-                    for i in range(n):
-                        shadow[i], p[i] = r[i] * (1.0 + 0.5 * math.sin(i + step + 1.0)), r[i]
-                        inner += shadow[i] * r[i]
-                else:
-                    beta = inner / before * alpha / omega
-                    for i in range(n):
-                        p[i] = r[i] + beta * (p[i] - omega * v[i])
-                for i in range(n):
-                    v[i] = p[i]
-                for e in range(size):
-                    v[rows[e]] -= value * weights[e] * p[columns[e]]
-                along = 0.0
-                for i in range(n):
-                    along += shadow[i] * v[i]
-                before, alpha = inner, inner / along
-                for i in range(n):
-                    r[i] -= alpha * v[i]
-                    t[i] = r[i]
-                for e in range(size):
-                    t[rows[e]] -= value * weights[e] * r[columns[e]]
-                along, length, left = 0.0, 0.0, 0.0
-                for i in range(n):
-                    along += t[i] * r[i]
-                    length += t[i] * t[i]
-                omega = along / length if length > 0.0 else 0.0
-                for i in range(n):
-                    y[i] += alpha * p[i] + omega * r[i]
-                    r[i] -= omega * t[i]
-                    left += r[i] * r[i]
-        for e in range(size):
-            lagged[at, rows[e]] += weights[e] * y[columns[e]]
+                shadow[i] = residual[i] * (1.0 + 0.5 * math.sin(i + iteration + 1.0))
+                direction[i] = residual[i]
+            overlap = _dot(shadow, residual)
+        else:
+            memory = overlap / last_overlap * step / damping
+            for i in range(n):
+                direction[i] = residual[i] + memory * (direction[i] - damping * moved[i])
+        last_overlap = overlap
+
+        _assign(moved, 1.0, direction)
+        _add_product(rows, columns, entries, -rho, direction, moved)
+        step = overlap / _dot(shadow, moved)
         for i in range(n):
-            if not solved:
-                y[i] = math.nan
-            elif not (mode[0] or mode[1]):
-                y[i] -= value * lagged[at, i]
-    return result, lagged
+            residual[i] -= step * moved[i]
+
+        _assign(pushed, 1.0, residual)
+        _add_product(rows, columns, entries, -rho, residual, pushed)
+        length = _dot(pushed, pushed)
+        damping = _dot(pushed, residual) / length if length > 0.0 else 0.0
+        for i in range(n):
+            y[i] += step * direction[i] + damping * residual[i]
+            residual[i] -= damping * pushed[i]
+        left = _dot(residual, residual)
+    return False
 
 
-class Filtered(KernelOp):
-    __props__ = ("exponential", "inverse", "transposed")  # type: ignore[assignment]
-    kernel = staticmethod(_filter)
-    dimensions = (2, 2)
+def _solve(rows: Array, columns: Array, entries: Array, values: Array, x: Array) -> Array:
+    result, residuals = np.zeros(x.shape), x.copy()
+    for at in range(len(x)):
+        if not _bicgstab(rows, columns, entries, values[at], residuals[at], result[at]):
+            _assign(result[at], math.nan, result[at])
+    return result
 
-    def __init__(self, exponential: bool, inverse: bool, transposed: bool = False) -> None:
-        self.exponential, self.inverse, self.transposed = exponential, inverse, transposed
 
-    def of(self, links: Any, weights: Any, values: Any, x: Any) -> Any:
-        mode = np.array([self.exponential, self.inverse, self.transposed], dtype=np.int64)
-        return self(links, weights, mode, values, x)[0]
+class _SparseOp(KernelOp):
+    dimensions = (2,)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            raise NotImplementedError("The spatial filters have first derivatives only.")
-        links, weights, mode, values, _ = inputs
-        adjoint = Filtered(self.exponential, self.inverse, not self.transposed)
-        d_x = adjoint.of(links, weights, values, cotangents[0])
-        d_values = pt.sum(
-            outputs[1] * (d_x if self.inverse and not self.exponential else cotangents[0]), axis=1
-        )
-        zeros = [pt.zeros_like(x, dtype="float64") for x in (links, weights, mode)]
-        return [*zeros, -d_values if self.inverse == self.exponential else d_values, d_x]
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        input_shapes = arguments[-1]
+        return [input_shapes[-1]]
+
+    def _transposed(self, given: Mapping[str, Any], x: Any) -> Any:
+        """The same operation with W' on x."""
+        return self.of(**{**given, "rows": given["columns"], "columns": given["rows"], "x": x})
+
+    @staticmethod
+    def _lagged(given: Mapping[str, Any], x: Any) -> Any:
+        return Multiplied.of(rows=given["rows"], columns=given["columns"], entries=given["entries"], x=x)
+
+
+class Multiplied(_SparseOp):
+    """W x."""
+
+    kernel = staticmethod(_multiply)
+
+    def gradients(
+        self, given: Mapping[str, Any], outputs: Sequence[Any], weights: Sequence[Any]
+    ) -> Mapping[str, Any]:
+        return {"x": self._transposed(given, weights[0])}
+
+
+class Exponentiated(_SparseOp):
+    """exp(value · W) x."""
+
+    kernel = staticmethod(_exponentiate)
+
+    def gradients(
+        self, given: Mapping[str, Any], outputs: Sequence[Any], weights: Sequence[Any]
+    ) -> Mapping[str, Any]:
+        d_values = pt.sum(weights[0] * self._lagged(given, outputs[0]), axis=1)
+        return {"x": self._transposed(given, weights[0]), "values": d_values}
+
+
+class Solved(_SparseOp):
+    """(I − value · W)⁻¹ x."""
+
+    kernel = staticmethod(_solve)
+
+    def gradients(
+        self, given: Mapping[str, Any], outputs: Sequence[Any], weights: Sequence[Any]
+    ) -> Mapping[str, Any]:
+        d_x = self._transposed(given, weights[0])
+        return {"x": d_x, "values": pt.sum(d_x * self._lagged(given, outputs[0]), axis=1)}
 
 
 class Network(NamedTuple):
-    """A filter's arrays, as variables of a graph."""
+    """A process's arrays, as variables of a graph."""
 
-    links: Any
-    weights: Any
+    rows: Any
+    columns: Any
+    entries: Any
+    norm: Any
     bound: Any
     logdets: Any  # Chebyshev coefficients in artanh(ρ / bound)
 
     @classmethod
-    def of(cls, spatial: Filter, wrap: Callable[[Array], Any], logdets: bool = True) -> Network:
-        entries = spatial.matrix.tocoo()
-        values = np.zeros((1, 1))
-        if logdets and math.isfinite(spatial.bound):
-            points = spatial.bound * np.tanh(nodes(0.0, _REACH, _NODES))
-            values = np.array([[spatial.logdet(float(point))] for point in points])
-        table = interpolate(values, np.zeros(1), np.array([_REACH])).trimmed(1e-11)
-        links = np.array([entries.row, entries.col], dtype=np.int64)
-        return cls(
-            *map(wrap, (links, entries.data.astype(float), np.array(spatial.bound), table.coefficients))
-        )
+    def of(cls, process: Process, xp: Algebra, logdets: bool = True) -> Network:
+        """An autoregression's table of `logdets` takes many factorisations, so ask for it only to use it."""
+        links = process.matrix.tocoo()
+        tabulated = logdets and isinstance(process, Autoregression)
+        coefficients = process.logdet_table.coefficients if tabulated else np.zeros(1)  # type: ignore[attr-defined]
+        norm = float(abs(process.matrix).sum(axis=1).max())
+        arrays = links.row, links.col, links.data.astype(float), norm, float(process.bound), coefficients
+        return cls(*map(xp.asarray, arrays))
 
     def filter(self, exponential: bool, value: Any, x: Any, inverse: bool = False) -> Any:
         """S x or S⁻¹ x along the last axis of x. `value` broadcasts against the other axes."""
-        op, value = Filtered(exponential, inverse), pt.cast(value, "float64")
+        value = pt.cast(value, "float64")
         if x.ndim == 1 and value.ndim == 0:
-            return op.of(self.links, self.weights, value[None], x[None, :])[0]
+            return self._filter_rows(exponential, value[None], x[None, :], inverse)[0]
         x, values = pt.broadcast_arrays(x, value[..., None])
-        flat = op.of(self.links, self.weights, values[..., 0].ravel(), x.reshape((-1, x.shape[-1])))
+        flat = self._filter_rows(exponential, values[..., 0].ravel(), x.reshape((-1, x.shape[-1])), inverse)
         return flat.reshape(x.shape, ndim=x.ndim)
+
+    def _filter_rows(self, exponential: bool, values: Any, x: Any, inverse: bool) -> Any:
+        links = {"rows": self.rows, "columns": self.columns, "entries": self.entries}
+        if exponential:
+            return Exponentiated.of(**links, norm=self.norm, values=-values if inverse else values, x=x)
+        if inverse:
+            return Solved.of(**links, values=values, x=x)
+        return x - values[:, None] * Multiplied.of(**links, x=x)
 
     def logdet(self, rho: Any) -> Any:
         """log det (I − ρW), elementwise."""
-        linked, size = pt.arctanh(rho / self.bound), self.logdets.shape[0]
-        if linked.ndim == 0:
-            box = pt.stack([0.0, _REACH, pt.cast(size, "float64"), 0.0])[None, :]
-            return TableValue()(self.logdets, box, linked[None])[0][0]
-        angles = pt.arccos(pt.clip(linked / _REACH, -1 + 1e-12, 1 - 1e-12))
-        return pt.sum(pt.cos(angles[..., None] * pt.arange(size)) * self.logdets[:, 0], axis=-1)
+        share = pt.arctanh(rho / self.bound) / LOGDET_REACH
+        angles = pt.arccos(pt.clip(share, -1 + 1e-12, 1 - 1e-12))
+        degrees = pt.arange(self.logdets.shape[0])
+        return pt.sum(pt.cos(angles[..., None] * degrees) * self.logdets, axis=-1)
+
+
+class GraphProcess:
+    """A process with its parameter's value in a graph."""
+
+    def __init__(self, process: Process, value: Any, xp: Algebra, logdets: bool = True) -> None:
+        self._exponential, self._value = process.exponential, value
+        self._network = Network.of(process, xp, logdets)
+
+    def apply(self, x: Any) -> Any:
+        return self._network.filter(self._exponential, self._value, x)
+
+    def solve(self, x: Any) -> Any:
+        return self._network.filter(self._exponential, self._value, x, inverse=True)
+
+    @property
+    def logdet(self) -> Any:
+        return 0.0 if self._exponential else self._network.logdet(self._value)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import scipy.sparse
 
 from bayes_mex.data.formula.formula import Formula
 from bayes_mex.data.read.columns import adopt_column, find_column, fold
 from bayes_mex.data.read.values import check_lookalikes, tidy
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
-from bayes_mex.numerics.arrays import Array, Sparse
 
 INTERCEPT = "Intercept"
 
@@ -49,7 +49,7 @@ class Design:
             if column.dtype.kind == "O" and not column.iloc[:100_000].is_unique:  # groups, not ids
                 check_lookalikes(column.unique(), name)
         absent = self.source.isna()
-        self.kept: Array = ~absent.to_numpy().any(axis=1)
+        self.kept: np.ndarray = ~absent.to_numpy().any(axis=1)
         self.notes: list[str] = []
         if not self.kept.all():
             columns, rows = examples(absent.columns[absent.any()], 10), labels[~self.kept]
@@ -78,7 +78,7 @@ class Design:
         ):
             raise BayesMexError(f"The outcome {self.outcome} is also a regressor. Remove it on the right.")
 
-    def changed(self, data: pd.DataFrame, labels: pd.Index) -> Array:
+    def changed(self, data: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """The design matrix of other data, coded as the original."""
         names = [find_column(data.columns, name) for name in self.formula.regressor_columns]
         if absent := [name for name in names if name is not None and tidy(data[name]).hasnans]:
@@ -102,7 +102,7 @@ class Design:
             raise BayesMexError(f"{role} lists {name!r}, which is not a term. {suggestion(name, known)}")
         return sorted({at for name in found for at in compact[name]})
 
-    def contextual(self, chosen: Any, weights: Sparse) -> list[int]:
+    def contextual(self, chosen: Any, weights: scipy.sparse.csr_array) -> list[int]:
         """The columns that get a contextual term W x. One that only repeats x is left out, with a notice."""
         columns: list[int] = []
         repeats: list[int] = []
@@ -121,7 +121,7 @@ class Design:
         return columns
 
 
-def check_finite(matrix: Array, names: Sequence[str], labels: pd.Index) -> None:
+def check_finite(matrix: np.ndarray, names: Sequence[str], labels: pd.Index) -> None:
     if not np.isfinite(matrix).all():
         bad = ~np.isfinite(matrix)
         columns = examples(np.array(names)[bad.any(axis=0)])
@@ -131,7 +131,7 @@ def check_finite(matrix: Array, names: Sequence[str], labels: pd.Index) -> None:
         )
 
 
-def check_rank(matrix: Array, names: Sequence[str], spare: int = 2) -> None:
+def check_rank(matrix: np.ndarray, names: Sequence[str], spare: int = 2) -> None:
     """Refuse collinear columns by name, and fewer than `spare` more rows than columns."""
     n, k = matrix.shape
     if n < k + spare:

@@ -20,22 +20,21 @@ from bayes_mex.data.read.ids import as_index, positions
 from bayes_mex.data.read.limits import check_memory
 from bayes_mex.data.read.values import as_levels, as_numbers, check_lookalikes, clean_label, is_numeric
 from bayes_mex.errors import BayesMexError, examples, suggestion
-from bayes_mex.numerics.arrays import Array
 
 _MOST_COLUMNS = 100  # of a polynomial or a spline
 _UNARY = ("abs", "arcsinh", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
 _UNARY += ("sqrt", "square", "tanh")  # type: ignore[assignment]
 
 
-def _where(condition: Array, yes: Array, no: Array) -> Array:
+def _where(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
-def _unary(function: Any) -> Callable[[Array], Array]:
+def _unary(function: Any) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: function(x)  # numpy would take a second argument as the place to write to
 
 
-_ARITHMETIC: dict[str, Callable[..., Array]] = {name: _unary(getattr(np, name)) for name in _UNARY} | {
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {name: _unary(getattr(np, name)) for name in _UNARY} | {
     "I": lambda x: x,
     "as.numeric": lambda x: x,
     "asinh": _unary(np.arcsinh),
@@ -80,7 +79,7 @@ _ALLOWED = (*_NODES, *_OPERATORS, *_TESTS, ast.In, ast.keyword, ast.Load)
 
 
 class Factor(NamedTuple):
-    codes: Array
+    codes: np.ndarray
     levels: pd.Index
 
 
@@ -109,7 +108,7 @@ class Evaluation:
     rows: pd.Index
     memory: dict[ast.AST, Any]
 
-    def variable(self, node: ast.expr) -> Array | Factor | dict[Any, Array]:
+    def variable(self, node: ast.expr) -> np.ndarray | Factor | dict[Any, np.ndarray]:
         """Numbers, a factor, or several columns of numbers."""
         if isinstance(node, ast.Name) and node.id in self.columns:
             if node not in self.memory and not is_numeric(self.columns[node.id], self.label, self.rows):
@@ -122,7 +121,7 @@ class Evaluation:
             return self._basis(node)
         return self.numbers(node)
 
-    def numbers(self, node: ast.expr) -> Array:
+    def numbers(self, node: ast.expr) -> np.ndarray:
         return np.broadcast_to(self._number(node), len(self.rows))
 
     def _refuse(self, problem: str) -> BayesMexError:
@@ -182,7 +181,7 @@ class Evaluation:
                 return np.asarray(scale(values, **flags, _state=self.memory.setdefault(node, {})))
         raise self._refuse("uses text, a list, a factor or several columns where one number is needed")
 
-    def _finite(self, node: ast.expr) -> Array:
+    def _finite(self, node: ast.expr) -> np.ndarray:
         """The argument of a function that pools all rows, where one bad value would spoil them all."""
         if (bad := ~np.isfinite(values := np.array(self.numbers(node)))).any():
             raise self._refuse(
@@ -200,7 +199,7 @@ class Evaluation:
             raise self._refuse("has a column where a constant is needed")
         return float(value)
 
-    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> Array:
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> np.ndarray:
         if _is_text(left):
             left, right = right, left
         if not isinstance(operator, ast.In) and not _is_text(right):
@@ -213,7 +212,7 @@ class Evaluation:
         self.memory[right] = True
         return (np.isin(codes, at) != isinstance(operator, ast.NotEq)).astype(float)
 
-    def _find(self, wanted: list[Any], levels: pd.Index, must: bool = True) -> Array:
+    def _find(self, wanted: list[Any], levels: pd.Index, must: bool = True) -> np.ndarray:
         at = positions(as_index([clean_label(x) if isinstance(x, str) else x for x in wanted]), levels)
         for lost in np.flatnonzero(at < 0)[:1] if must else ():
             raise self._refuse(
@@ -268,7 +267,7 @@ class Evaluation:
             )
         return Factor(at[factor.codes], known)
 
-    def _basis(self, node: ast.Call) -> dict[Any, Array]:
+    def _basis(self, node: ast.Call) -> dict[Any, np.ndarray]:
         is_poly = self._called(node) == "poly"
         names = (
             ("degree", "raw") if is_poly else ("df", "knots", "degree", "include_intercept", "extrapolation")
@@ -295,6 +294,6 @@ def _is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def _test(kind: type, *values: Array) -> Array:
+def _test(kind: type, *values: np.ndarray) -> np.ndarray:
     """A comparison or a logical operation as 0 or 1, which stays undefined where an operand is."""
     return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, _TESTS[kind](*values))

@@ -21,7 +21,6 @@ from bayes_mex.data.formula.terms import Expansion
 from bayes_mex.data.read.columns import find_column
 from bayes_mex.data.read.limits import MOST_TERMS, check_memory
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
-from bayes_mex.numerics.arrays import Array
 
 _LONGEST = 200_000  # characters
 _MARKS = "\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e"  # accents and vowel signs, which \w leaves out
@@ -215,13 +214,13 @@ class Formula:
         rows = data.index if rows is None else rows
         return [Evaluation(variable.label, self._names, columns, rows, memory) for variable in variables]
 
-    def outcome(self, data: pd.DataFrame, rows: pd.Index | None = None) -> tuple[str, Array]:
+    def outcome(self, data: pd.DataFrame, rows: pd.Index | None = None) -> tuple[str, np.ndarray]:
         """The outcome's name and values. As in R, the left side is arithmetic. `rows` name the rows in messages."""
         with self._explained():
             values = self._evaluations([self._outcome], data, rows, {})[0].numbers(self._outcome.tree)
         return self._outcome.label, np.array(values)
 
-    def regressors(self, data: pd.DataFrame, rows: pd.Index | None = None) -> Array:
+    def regressors(self, data: pd.DataFrame, rows: pd.Index | None = None) -> np.ndarray:
         """The design matrix. The first call fixes factor levels, centres and knots for later ones."""
         with self._explained():
             evaluations = self._evaluations(list(self._variables.values()), data, rows, self._memory)

@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 
 from bayes_mex.data.read.cells import cast, some, to_numpy
 from bayes_mex.errors import BayesMexError, examples
-from bayes_mex.numerics.arrays import Array
 
 
 def as_index(values: Any) -> pd.Index:
@@ -74,7 +73,7 @@ def _as_codes(ids: pd.Index) -> pd.Index | None:
     return pd.Index(to_numpy(pc.cast(text, pa.int64())) * 32 + to_numpy(lengths), copy=False)
 
 
-def positions(wanted: pd.Index, known: pd.Index) -> Array:
+def positions(wanted: pd.Index, known: pd.Index) -> np.ndarray:
     """Where each wanted id stands among the unique known ids, or -1.
 
     Ids that are spelled alike match. So do 06037, 6037 and 6037.0, unless two known ids are that number.
@@ -104,7 +103,7 @@ def positions(wanted: pd.Index, known: pd.Index) -> Array:
     return at
 
 
-def _lookup(wanted: pd.Index, known: pd.Index) -> Array:
+def _lookup(wanted: pd.Index, known: pd.Index) -> np.ndarray:
     """Positions of equal values. A value that is known twice, or is missing, is not found."""
     if wanted.dtype == known.dtype == "int64":
         low, high = int(known.min()), int(known.max())

@@ -13,14 +13,13 @@ import pandas as pd
 from bayes_mex.data.read.cells import MISSING_NUMBERS
 from bayes_mex.data.read.ids import as_index
 from bayes_mex.errors import BayesMexError, warn
-from bayes_mex.numerics.arrays import Array
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 # A number in any notation, perhaps with a currency sign or a percent sign.
 _AMOUNT = re.compile(r"[-+−(]?[$€£¥]?\s*[-+−]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?\)?")
 
 
-def _distinct(column: pd.Series) -> tuple[Array, pd.Series]:
+def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     try:
         codes, values = pd.factorize(column)
     except TypeError as error:
@@ -30,7 +29,7 @@ def _distinct(column: pd.Series) -> tuple[Array, pd.Series]:
     return codes, pd.Series(np.asarray(values, dtype=object), dtype=object)
 
 
-def _parsed(values: pd.Series) -> Array:
+def _parsed(values: pd.Series) -> np.ndarray:
     """Each value as a float, or NaN."""
 
     def number(value: Any) -> float:
@@ -95,7 +94,7 @@ def is_numeric(column: pd.Series, name: str, rows: pd.Index) -> bool:
     return False
 
 
-def as_numbers(column: pd.Series, name: str, rows: pd.Index, remedy: str = "") -> Array:
+def as_numbers(column: pd.Series, name: str, rows: pd.Index, remedy: str = "") -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype.kind in "cMm":
@@ -115,7 +114,7 @@ def as_numbers(column: pd.Series, name: str, rows: pd.Index, remedy: str = "") -
     return numbers
 
 
-def as_levels(column: pd.Series) -> tuple[Array, pd.Index]:
+def as_levels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Codes and levels: in a categorical's own order, or else sorted. Spaces around text do not count."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()

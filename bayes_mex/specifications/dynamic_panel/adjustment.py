@@ -122,7 +122,7 @@ class GeneralAdjustment(Adjustment):
                 pull = theta[0] * solved + transition.sign * (moved - solved)
         return total, gradient
 
-    def _gradient(self, theta: Array) -> tuple[float, Array]:
+    def with_gradient(self, theta: Array) -> tuple[float, Array]:
         if self.probes is not None:
             return self._probed(theta, self.probes.blocks())
         inverse, moved = self._parts(theta[LAG], theta[SPACE_TIME])
@@ -139,12 +139,12 @@ class GeneralAdjustment(Adjustment):
         return float(total), np.array([np.einsum("ij,ji", *pair) for pair in pairs])
 
     def derivatives(self, theta: Array, rough: bool = False) -> tuple[float, Array, Array]:
-        value, gradient = self._gradient(theta)
+        value, gradient = self.with_gradient(theta)
         scales, known = self.transition.scales[:3], self._known
         near = 0.03 if rough and self.transition.n > 100 else 1e-6
         if known is None or np.abs((theta[:3] - known[0]) * scales).max() > near:
             steps = np.diag(1e-7 / scales)
-            hessian = np.array([(self._gradient(theta[:3] + h)[1] - gradient) / h.sum() for h in steps])
+            hessian = np.array([(self.with_gradient(theta[:3] + h)[1] - gradient) / h.sum() for h in steps])
             self._known = known = theta[:3].copy(), (hessian + hessian.T) / 2
         return value, gradient, known[1]
 
@@ -152,4 +152,4 @@ class GeneralAdjustment(Adjustment):
         if self.probes is None or self.probes.exact:
             return np.zeros(3)
         other = self.probes.blocks(other_signs(self.transition.n))
-        return self._gradient(theta)[1] - self._probed(theta, other)[1]
+        return self.with_gradient(theta)[1] - self._probed(theta, other)[1]

@@ -1,37 +1,31 @@
-"""What the static and the dynamic panel share: data, weights, prediction and leave-one-out densities."""
+"""What the static and the dynamic panel share: data, weights, default priors and leave-one-out densities."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default, spatial_default
-from bayes_mex.components.spillovers import Channel
+from bayes_mex.components.effects import FixedUnits
+from bayes_mex.components.families import Gaussian
+from bayes_mex.components.priors import Parameter, Prior, coefficient_defaults, scale_default
+from bayes_mex.components.process import PROCESSES, notation
+from bayes_mex.components.structure import Carry, Structure
+from bayes_mex.data.frame import aligned, given_weights
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.data.weights.matching import align
-from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.chebyshev import tabulate
-from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditionals
+from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine, PanelEngine
+from bayes_mex.specifications.dynamic_panel.frame import PanelFrame
 from bayes_mex.specifications.dynamic_panel.layout import Layout, deviations, stacked
-from bayes_mex.specifications.dynamic_panel.simulator import Simulator
-from bayes_mex.specifications.dynamic_panel.transition import Transition
-from bayes_mex.specifications.model import Model
-
-if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
-
-_ROLES = ("lag", "space_time", "error")
+from bayes_mex.specifications.model import Model, read_priors
 
 
 class FixedEffectsPanel(Model):
-    _initial: ClassVar[int]  # how many periods serve only as starting values
+    engine: PanelEngine
 
     def _bind(
         self,
@@ -39,126 +33,81 @@ class FixedEffectsPanel(Model):
         data: Any,
         sources: Mapping[str, Any],
         priors: Mapping[str, Any] | None,
-        **options: Any,
+        own_lag: str | None,
+        *,
+        unit: str,
+        time: str,
+        time_effects: bool,
+        process: str,
+        missing: str,
     ) -> None:
-        check_choice("process", options["process"], tuple(FILTERS))
-        kind = FILTERS[options["process"]]
-        given = {role: Weights(source) for role, source in sources.items() if source is not None}
-        self._spatial_names = [f"{kind.prefix}_{role}" for role in given]
-        reserved = ["sigma", "beta", *self._spatial_names, *("tau", "persistence") * self._initial]
-        unit, time, time_effects, missing = (options[k] for k in ("unit", "time", "time_effects", "missing"))
-        self._layout = layout = Layout(
-            formula, as_table(data), unit, time, self._initial, time_effects, missing, reserved
+        """`own_lag` is a dynamic model's free time coefficient: "persistence", or "tau", which is one less."""
+        check_choice("process", process, tuple(PROCESSES))
+        kind, given, initial = PROCESSES[process], given_weights(**sources), int(own_lag is not None)
+        reserved = [
+            "sigma",
+            "beta",
+            *(f"{kind.prefix}_{role}" for role in given),
+            *("tau", "persistence") * initial,
+        ]
+        layout = Layout(formula, as_table(data), unit, time, initial, time_effects, missing, reserved)
+        weights = aligned(given, layout.all_units, layout.kept)
+        filters = kind.of_roles(weights)
+        structure = Structure(
+            PanelFrame.of(layout, weights),
+            Gaussian.of(layout.design),
+            lag=filters.get("lag"),
+            error=filters.get("error"),
+            carry=None
+            if own_lag is None
+            else Carry(own_lag, float(own_lag == "tau"), filters.get("space_time")),
+            fixed=FixedUnits(unit, layout.units, unit),
+            priors=read_priors(priors),
+            defaults=_defaults,
         )
-        self._weights = {
-            role: align(w, layout.all_units, layout.kept, f"{role.replace('_', '-')} weights")
-            for role, w in given.items()
-        }
-        lag, space_time, error = (kind(self._weights[r].matrix) if r in given else None for r in _ROLES)
-        self._transition = Transition(
-            len(layout.units),
-            lag,
-            space_time,
-            error,
-            mess=options["process"] == "mess",
-            dynamic=bool(self._initial),
-        )
-        self.terms = layout.terms
-        super().__init__(layout.design, priors, **given, **options)
-
-    def _theta(self, draws: Draws) -> Array:
-        """θ, a row for each draw."""
-        return self._transition.whole(draws.matrix(self._spatial_names))
+        self.engine = (DynamicEngine if initial else PanelEngine)(structure, layout, kind.exponential)
+        options = {"unit": unit, "time": time, "time_effects": time_effects, "process": process}
+        super().__init__(structure, **given, **options, missing=missing)
 
     @property
-    def _equation(self) -> str:
-        transition, mess = self._transition, self._transition.mess
-        left = ("exp(alpha_lag W₁) y_t" if mess else "(I − rho_lag W₁) y_t") if transition.lag else "y_t"
-        past = "persistence y_{t−1} + " * self._initial
-        if transition.space_time:
-            matrix = "tau I + exp(alpha_space_time W₂)" if mess else "persistence I + rho_space_time W₂"
-            past = f"({matrix}) y_{{t−1}} + "
-        effects = "μ + λ_t" if self._layout.period_terms else "μ"
-        errors = f"u_t, {'exp(alpha_error W₃)' if mess else '(I − rho_error W₃)'} u_t = ε_t"
-        return f"{left} = {past}X_t β + {effects} + {errors if transition.error else 'ε_t'}"
+    def equation(self) -> str:
+        structure, carry, past = self.structure, self.structure.carry, ""
+        if carry is not None:
+            matrix = "persistence"
+            if carry.process is not None:
+                exponential = f"(tau I + {carry.process.notation('W₂')})"
+                matrix = (
+                    exponential if carry.process.exponential else f"(persistence I + {carry.process.name} W₂)"
+                )
+            past = f"{matrix} y_{{t−1}} + "
+        effects = "μ + λ_t" if structure.frame.terms.periods else "μ"
+        errors = f"u_t, {notation(structure.error, 'u_t', 'W₃')} = ε_t" if structure.error else "ε_t"
+        return f"{notation(structure.lag, 'y_t', 'W₁')} = {past}X_t β + {effects} + {errors}"
 
-    def _describe(self) -> dict[str, str]:
-        layout = self._layout
+    def _sample_facts(self) -> dict[str, str]:
+        layout = self.engine.layout
         first, last = layout.periods[[0, -1]].astype(str)
-        start = ", the first as starting values" if self._initial else ""
-        facts = {
-            "Model": self._equation,
-            "Formula": self._design.formula.text,
-            "Panel": f"{len(layout.units):,} units, {len(layout.periods)} periods ({first} to {last}{start})",
-        }
-        return facts | {
-            f"{r.replace('_', '-').capitalize()} weights": str(w) for r, w in self._weights.items()
+        start = ", the first as starting values" if layout.initial else ""
+        return {
+            "Panel": f"{len(layout.units):,} units, {len(layout.periods)} periods ({first} to {last}{start})"
         }
 
-    def _default_parameters(self) -> dict[str, Parameter]:
-        layout, transition = self._layout, self._transition
-        y = deviations(layout.y[:, self._initial :]).ravel()
-        parameters = coefficient_defaults(y, stacked(deviations(layout.regressors)), self.terms)
-        for name, at in zip(self._spatial_names, transition.filters, strict=True):
-            parameters[name] = spatial_default(transition.scales[at], transition.bounds[at])
-        return parameters | {"sigma": scale_default(np.sqrt(np.mean(y * y)))}
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        engine, beta = self.engine, draws.matrix(self.terms)
+        return panel_conditionals(engine.layout, engine.transition, engine.theta(draws), beta, draws["sigma"])
 
-    def _period_prior(self, builder: Builder) -> None:
-        """Scale the period effects' flat prior by |R 1|, as Jeffreys's rule does.
 
-        Integrating them out would otherwise pull the error parameter, once for each period, away from
-        the estimate, and the lag parameter with it in the other direction.
-        """
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        from bayes_mex.backend.ops.table import table_at
-
-        error, count = self._transition.error, self._layout.regressors.shape[1] - 1
-        if error is None or not self._layout.every_period or builder.fix_hyper:
-            return
-        name, ones = self._spatial_names[-1], np.ones(error.n)
-        centre, half = (
-            (builder.values[name], 4 / error.scale) if self._transition.mess else (0, 0.99 * error.bound)
-        )
-
-        def volume(point: Array) -> Array:
-            return np.array([count / 2 * np.log(np.mean(error.apply(point[0], ones) ** 2))])
-
-        table = tabulate(volume, np.array([centre]), np.array([half]), 1e-4)
-        pm.Potential("period_effects_prior", table_at(table, pt.stack([builder.model[name]]))[0])
-
-    @property
-    def _observed(self) -> pd.Series:
-        layout = self._layout
-        y = layout.y[:, self._initial :].ravel()[layout.cells]
-        return pd.Series(y, index=layout.labels, name=self._design.outcome)
-
-    @property
-    def _conditioning(self) -> str:
-        return "the other observations, with flat unit effects" + " and the initial period" * self._initial
-
-    @property
-    def _spillover_channel(self) -> Channel | None:
-        lag = self._transition.lag
-        return Channel(lag, self._layout.own_terms) if lag and self._layout.own_terms else None
-
-    def _simulator(self, draws: Draws) -> Simulator:
-        return Simulator(
-            self._layout, self._transition, self._theta(draws), draws.matrix(self.terms), draws["sigma"]
-        )
-
-    def _pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        theta, beta = self._theta(draws), draws.matrix(self.terms)
-        return panel_conditionals(self._layout, self._transition, theta, beta, draws["sigma"])
-
-    def _innovations(self, draws: Draws) -> Array:
-        return self._simulator(draws).innovations()[:, self._layout.cells]
-
-    def _predict(
-        self, draws: Draws, data: pd.DataFrame | None, rng: np.random.Generator, noise: bool
-    ) -> tuple[Array, pd.Index]:
-        layout = self._layout
-        own = layout.regressors, np.arange(layout.regressors.shape[1]), layout.cells, layout.labels
-        regressors, periods, cells, labels = own if data is None else layout.read(data)
-        return self._simulator(draws).outcomes(regressors, periods, rng if noise else None)[:, cells], labels
+def _defaults(structure: Structure) -> dict[str, Parameter]:
+    frame, carry = structure.frame, structure.carry
+    y = deviations(frame.y.reshape(frame.units, frame.periods)).ravel()
+    regressors = deviations(frame.regressors.reshape(frame.units, frame.periods, len(structure.terms)))
+    parameters = coefficient_defaults(y, stacked(regressors), structure.terms)
+    if carry is not None:
+        parameters[carry.name] = Parameter(Prior("Normal", (0.5 - carry.offset, 2.5)))
+    if structure.lag is not None:
+        parameters[structure.lag.name] = structure.lag.default
+    if carry is not None and carry.process is not None:
+        parameters[carry.process.name] = carry.process.unbounded_default
+    if structure.error is not None:
+        parameters[structure.error.name] = structure.error.default
+    return parameters | {"sigma": scale_default(np.sqrt(np.mean(y * y)))}

@@ -4,104 +4,138 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayes_mex.backend.ops.kernel import KernelOp
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME
 
 
-def _conditional(gram: Array, numbers: Array, x: Array) -> tuple[Array, Array]:
-    """The log-likelihood without determinants, and its gradient in x = (θ, σ, standardised β).
+def _conditional(
+    gram: Array, centre: Array, half: Array, powers: Array, dof: Array, wall: Array,
+    theta: Array, sigma: Array, z: Array,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    """The log-likelihood without determinants, and its gradient in θ, σ and the standardised β, z.
 
-    The disturbances are fixed columns times c = (1, persistence, powers of the lag and space-time
-    parameters, β), with θ as shares of its box. `gram` holds their cross-products' Chebyshev coefficients
-    in the error parameter. `numbers` is θ's centre and half-width, the two counts of powers, and the dof.
+    The disturbances are fixed columns times the weights 1, then `powers` of the persistence, the lag and the
+    space-time parameter, each as a share of its box `centre` ± `half`, then z. `gram` holds the Chebyshev
+    coefficients, in the error parameter, of those columns' cross-products.
     """
     degrees, width = gram.shape[0], gram.shape[1]
-    c, slope, owner = np.empty(width), np.empty(width), np.empty(width, np.int64)
-    c[0], slope[0], owner[0], filled = 1.0, 0.0, 0, 1
-    for axis in range(3):
-        share, power = (x[axis] - numbers[axis]) / numbers[4 + axis], 1.0
-        for order in range(1, 2 if axis == 0 else int(numbers[7 + axis]) + 1):
-            slope[filled], owner[filled] = order * power / numbers[4 + axis], axis
+    weights, slopes, d_weights = np.empty(width), np.empty(width), np.empty(width)
+    weights[0] = 1.0
+    filled = 1
+    for axis in range(ERROR):
+        share = (theta[axis] - centre[axis]) / half[axis]
+        power = 1.0
+        for order in range(1, powers[axis] + 1):
+            slopes[filled] = order * power / half[axis]
             power *= share
-            c[filled] = power
+            weights[filled] = power
             filled += 1
-    for at in range(filled, width):
-        c[at], slope[at], owner[at] = x[5 + at - filled], 1.0, 5 + at - filled
-    gradient, result = np.empty(len(x)), np.empty(())
-    for at in range(len(x)):
-        gradient[at] = 0.0
-    raw = (x[3] - numbers[3]) / numbers[7]
+    for at in range(width):
+        d_weights[at] = 0.0
+        if at >= filled:
+            weights[at] = z[at - filled]
+
+    raw = (theta[ERROR] - centre[ERROR]) / half[ERROR]
     share = 1.0 if raw > 1.0 else (-1.0 if raw < -1.0 else raw)
-    precision, squares = 1.0 / (x[4] * x[4]), 0.0
-    value, before, rate, rate_before = 1.0, share, 0.0, 1.0
+    excess = raw - share
+    precision = 1.0 / (sigma.item() * sigma.item())
+    squares, squares_slope = 0.0, 0.0
+    value, value_before = 1.0, share
+    slope, slope_before = 0.0, 1.0
     for degree in range(degrees):
         form = 0.0
         for i in range(width):
-            row = 0.0
+            product = 0.0
             for j in range(width):
-                row += gram[degree, i, j] * c[j]
-            form += c[i] * row
-            gradient[owner[i]] -= precision * value * row * slope[i]
+                product += gram[degree, i, j] * weights[j]
+            form += weights[i] * product
+            d_weights[i] -= precision * value * product
         squares += value * form
-        if raw == share:
-            gradient[3] -= 0.5 * precision * rate * form / numbers[7]
-        rate, rate_before = 2.0 * value + 2.0 * share * rate - rate_before, rate
-        value, before = 2.0 * share * value - before, value
-    gradient[3] -= 400.0 * (raw - share) / numbers[7]
-    gradient[4] = (squares * precision - numbers[10]) / x[4]
-    level = -numbers[10] * (math.log(x[4]) + 0.5 * math.log(2 * math.pi))
-    result[()] = level - 0.5 * squares * precision - 200.0 * (raw - share) * (raw - share)
-    return result, gradient
+        squares_slope += slope * form
+        slope, slope_before = 2.0 * value + 2.0 * share * slope - slope_before, slope
+        value, value_before = 2.0 * share * value - value_before, value
+
+    loglik, d_theta, d_sigma = np.empty(()), np.empty(len(theta)), np.empty(())
+    level = -dof.item() * (math.log(sigma.item()) + 0.5 * math.log(2 * math.pi))
+    loglik[()] = level - 0.5 * squares * precision - wall.item() * excess * excess
+    d_sigma[()] = (squares * precision - dof.item()) / sigma.item()
+    d_share = -0.5 * precision * squares_slope if excess == 0.0 else -2.0 * wall.item() * excess
+    d_theta[ERROR] = d_share / half[ERROR]
+    filled = 1
+    for axis in range(ERROR):
+        d_theta[axis] = 0.0
+        for _ in range(powers[axis]):
+            d_theta[axis] += d_weights[filled] * slopes[filled]
+            filled += 1
+    return loglik, d_theta, d_sigma, d_weights[filled:]
 
 
-def _spectral(rule: Array, numbers: Array, x: Array) -> tuple[Array, Array]:
-    """The adjustment and its gradient in x = (θ, …).
+def _spectral(
+    nodes: Array, shares: Array, series: Array, exponential: Array, theta: Array
+) -> tuple[Array, Array]:
+    """The adjustment, Σ_j series[j] tr Φ^j, and its gradient in θ.
 
-    `rule` has a row for each node, with its real and imaginary parts and those of its weight. `numbers`
-    is 1 for exponentials and 0 otherwise, and then the weights of Φ⁰, Φ¹, ….
+    A trace is the real part of the sum over `nodes`, weighted by `shares`. Both have a row for each
+    complex number, with its real and its imaginary part.
     """
-    gradient, result, total = np.empty(len(x)), np.empty(()), 0.0
-    for at in range(len(x)):
-        gradient[at] = 0.0
-    for node in range(len(rule)):
-        z, weight = complex(rule[node, 0], rule[node, 1]), complex(rule[node, 2], rule[node, 3])
-        if numbers[0] > 0:
-            inverse, moved = cmath.exp(-x[1] * z), cmath.exp(x[2] * z)
-            carry, lag_rate, carry_rate = x[0] + moved - 1.0, -z, z * moved
+    total, d_persistence, d_lag, d_space_time = 0.0, 0.0, 0.0, 0.0
+    for at in range(len(nodes)):
+        node = complex(nodes[at, 0], nodes[at, 1])
+        share = complex(shares[at, 0], shares[at, 1])
+        # Φ = carry · inverse. The slope of log(inverse) is `lag_rate`, and that of the carry `carry_rate`.
+        if exponential.item():
+            inverse = cmath.exp(-theta[LAG] * node)
+            moved = cmath.exp(theta[SPACE_TIME] * node)
+            carry = theta[PERSISTENCE] + moved - 1.0
+            lag_rate, carry_rate = -node, node * moved
         else:
-            lag = 1.0 - x[1] * z
+            lag = 1.0 - theta[LAG] * node
             inverse = lag.conjugate() * (1.0 / (lag.real * lag.real + lag.imag * lag.imag))
-            carry, lag_rate, carry_rate = x[0] + x[2] * z, z * inverse, z
-        phi, level, slope = carry * inverse, 0j, 0j
-        for power in range(len(numbers) - 1, 0, -1):
+            carry = theta[PERSISTENCE] + theta[SPACE_TIME] * node
+            lag_rate, carry_rate = node * inverse, node
+        phi = carry * inverse
+        level, slope = 0j, 0j
+        for power in range(len(series) - 1, -1, -1):
             slope = slope * phi + level
-            level = level * phi + numbers[power]
-        total += (weight * level).real
-        gradient[0] += (weight * slope * inverse).real
-        gradient[1] += (weight * slope * lag_rate * phi).real
-        gradient[2] += (weight * slope * carry_rate * inverse).real
-    result[()] = total
-    return result, gradient
+            level = level * phi + series[power]
+        total += (share * level).real
+        d_persistence += (share * slope * inverse).real
+        d_lag += (share * slope * lag_rate * phi).real
+        d_space_time += (share * slope * carry_rate * inverse).real
+    value, d_theta = np.empty(()), np.empty(len(theta))
+    value[()] = total
+    d_theta[PERSISTENCE], d_theta[LAG], d_theta[SPACE_TIME], d_theta[ERROR] = (
+        d_persistence,
+        d_lag,
+        d_space_time,
+        0.0,
+    )
+    return value, d_theta
 
 
-class _WithGradient(KernelOp):
-    """A scalar function of the last input, whose kernel also gives the gradient."""
+class ConditionalLikelihood(KernelOp):
+    kernel = staticmethod(_conditional)
+    dimensions = (0, 1, 0, 1)
 
+    def gradients(
+        self, given: Mapping[str, Any], outputs: Sequence[Any], weights: Sequence[Any]
+    ) -> Mapping[str, Any]:
+        return {
+            name: weights[0] * slope for name, slope in zip(("theta", "sigma", "z"), outputs[1:], strict=True)
+        }
+
+
+class SpectralTraces(KernelOp):
+    kernel = staticmethod(_spectral)
     dimensions = (0, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [*(pt.zeros_like(x) for x in inputs[:-1]), cotangents[0] * outputs[1]]
-
-
-class ConditionalLikelihood(_WithGradient):
-    kernel = staticmethod(_conditional)
-
-
-class SpectralTraces(_WithGradient):
-    kernel = staticmethod(_spectral)
+    def gradients(
+        self, given: Mapping[str, Any], outputs: Sequence[Any], weights: Sequence[Any]
+    ) -> Mapping[str, Any]:
+        return {"theta": weights[0] * outputs[1]}

@@ -127,12 +127,12 @@ class Layout:
                 f"{examples([names[at] for at in common], 20)}."
             )
         self.every_period = span.shape[1] == count  # whether each period has its own level
-        self._columns = [at for at in range(len(names)) if at not in fixed and at not in common]
-        self.own_terms = [names[at] for at in self._columns]
+        self.own_columns = [at for at in range(len(names)) if at not in fixed and at not in common]
+        self.own_terms = [names[at] for at in self.own_columns]
         later = self.periods[self.initial + 1 :].astype(str) if time_effects else []
         self.period_terms = [f"{self.time}[{period}]" for period in later]
         self.terms = self.own_terms + self.period_terms
-        self.regressors = self.with_periods(matrix[..., self._columns], np.arange(count))
+        self.regressors = self.with_periods(matrix[..., self.own_columns], np.arange(count))
         check_rank(stacked(deviations(self.regressors)), self.terms, spare=6)
 
     def with_periods(self, own: Array, periods: Array) -> Array:
@@ -162,8 +162,8 @@ class Layout:
                 f"The new data have gaps ({examples(panel.gaps())}). Give every unit every period."
             )
         used = rows.ravel()
-        own = self.design.changed(data.iloc[used], panel.labels[used])[:, self._columns]
-        regressors = self.with_periods(own.reshape(*rows.shape, len(self._columns)), periods)
+        own = self.design.changed(data.iloc[used], panel.labels[used])[:, self.own_columns]
+        regressors = self.with_periods(own.reshape(*rows.shape, len(self.own_columns)), periods)
         return regressors, periods, np.argsort(used), panel.labels[np.sort(used)]
 
     def _place(self, periods: pd.Index) -> Array:

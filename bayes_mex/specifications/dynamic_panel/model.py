@@ -3,37 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.components.draws import Draws
-from bayes_mex.components.priors import Parameter, Prior
 from bayes_mex.data.formula.design import check_rank
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.errors import BayesMexError, check_choice, check_count, examples
-from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.multipliers import multipliers
-from bayes_mex.numerics.optimize import Maximum
+from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.results.estimate import Estimate
-from bayes_mex.specifications.dynamic_panel.adjustment import (
-    Adjustment,
-    GeneralAdjustment,
-    SpectralAdjustment,
-)
+from bayes_mex.specifications.dynamic_panel.anchor import CAPPED, Anchor
 from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
-from bayes_mex.specifications.dynamic_panel.dynamics import Dynamics
-from bayes_mex.specifications.dynamic_panel.estimator import Likelihood
+from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.results import COVARIANCES, DynamicEstimate, estimate_panel
-from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME
-from bayes_mex.specifications.spatial import impact_draws
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
-    from bayes_mex.numerics.regression_table import RegressionTable
+    from bayes_mex.backend.direct import Direct
+    from bayes_mex.backend.likelihood import Likelihood
     from bayes_mex.results.posterior import Posterior
 
 
@@ -76,11 +64,11 @@ class DynamicPanel(FixedEffectsPanel):
     0.613
     """
 
-    _kind = "dynamic_panel"
-    _title = "Dynamic spatial panel"
-    _weights_arguments = ("lag", "space_time", "error")
-    _estimate_class = DynamicEstimate
-    _initial = 1
+    kind = "dynamic_panel"
+    title = "Dynamic spatial panel"
+    weights_arguments = ("lag", "space_time", "error")
+    estimate_class = DynamicEstimate
+    engine: DynamicEngine
 
     def __init__(
         self,
@@ -100,12 +88,21 @@ class DynamicPanel(FixedEffectsPanel):
         named = priors if isinstance(priors, Mapping) else {}
         if "tau" in named and "persistence" in named:
             raise BayesMexError("priors names both tau and persistence, which is tau + 1. Keep one of them.")
-        # The free time coefficient is persistence less this. It is the one that has the prior.
-        self._offset = float(process == "mess" and "persistence" not in named)
-        options = {"unit": unit, "time": time, "time_effects": time_effects, "process": process}
+        own_lag = "tau" if process == "mess" and "persistence" not in named else "persistence"
         sources = {"lag": lag, "space_time": space_time, "error": error}
-        self._bind(formula, data, sources, priors, **options, missing=missing)
-        layout = self._layout
+        self._bind(
+            formula,
+            data,
+            sources,
+            priors,
+            own_lag,
+            unit=unit,
+            time=time,
+            time_effects=time_effects,
+            process=process,
+            missing=missing,
+        )
+        layout = self.engine.layout
         columns = np.concatenate([layout.regressors, layout.y[:, :-1, None]], axis=2)
         check_rank(
             stacked(deviations(columns)), [*self.terms, "the lagged outcome, which the model adds itself,"]
@@ -122,11 +119,16 @@ class DynamicPanel(FixedEffectsPanel):
             "opmd" is the sandwich on the outer product of martingale differences, which allows for
             non-normal errors. "hessian" and "outer" use one of its two parts alone.
         robust
-            Changes nothing: the default errors are the robust ones. No option allows for heteroskedasticity.
+            Asks for the errors of "opmd", which are the default. No option allows for heteroskedasticity.
         """
         check_choice("method", method, ("m", "cqml"))
         check_choice("covariance", covariance, tuple(COVARIANCES))
         check_choice("robust", robust, (False, True))
+        if robust and covariance != "opmd":
+            raise BayesMexError(
+                f"robust=True asks for the sandwich, and covariance={covariance!r} is only one of its parts, which "
+                "needs normal errors. Leave out one of the two."
+            )
         return estimate_panel(self, method, covariance)
 
     def simulate(
@@ -139,142 +141,66 @@ class DynamicPanel(FixedEffectsPanel):
         values: dict[str, float] = dict(self.estimate().params if params is None else params)
         if params is None and np.isnan(values["sigma"]):
             raise BayesMexError("There is no estimate to simulate from. Pass params.")
-        if self._transition.mess and ("tau" in values or "persistence" in values):
+        if self.engine.transition.mess and ("tau" in values or "persistence" in values):
             tau = values.setdefault("tau", values.get("persistence", 0.0) - 1)
             if abs(values.setdefault("persistence", tau + 1) - tau - 1) > 1e-9:
                 raise BayesMexError(
                     "params gives a persistence that is not tau + 1. Give only one of the two."
                 )
-        later, layout = super().simulate(values, data=data, seed=seed), self._layout
-        table = self._design.data if data is None else as_table(data)
+        later, layout = super().simulate(values, data=data, seed=seed), self.engine.layout
+        table = layout.design.data if data is None else as_table(data)
         if len(later) == len(table):
             return later
         labels = pd.Index(table[layout.unit].astype(str) + ", " + table[layout.time].astype(str))
-        start = pd.Series(layout.y[:, 0], self._design.labels[layout.rows[:, 0]])
+        start = pd.Series(layout.y[:, 0], layout.design.labels[layout.rows[:, 0]])
         return pd.Series(pd.concat([start, later]).reindex(labels).to_numpy(), table.index, name=later.name)
 
-    @property
-    def _names(self) -> list[str]:
-        """The parameters of θ's free elements."""
-        return ["tau" if self._offset else "persistence", *self._spatial_names]
+    def _table(self, plan: Plan) -> Likelihood:
+        from bayes_mex.specifications.dynamic_panel.table import DynamicTable
 
-    def _theta(self, draws: Draws) -> Array:
-        return self._transition.whole(draws.matrix(self._names)) + np.array([self._offset, 0, 0, 0])
+        return self._robust_law(plan) if plan.robust else DynamicTable(Anchor(self.engine, plan))
 
-    def _default_parameters(self) -> dict[str, Parameter]:
-        shared = super()._default_parameters()
-        own_lag = Parameter(Prior("Normal", (0.5 - self._offset, 2.5)))
-        return {term: shared[term] for term in self.terms} | {self._names[0]: own_lag} | shared
+    def _direct(self, plan: Plan) -> Direct:
+        from bayes_mex.specifications.dynamic_panel.direct import DynamicDirect
 
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self._layout.y, self._layout.regressors, self._transition)
+        return DynamicDirect(Anchor(self.engine, plan))
 
-    @cached_property
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self._transition)
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        engine = self.engine
+        if engine.transition.mess:
+            tau = sampled.posterior[engine.names[0]] + (engine.offset - 1)
+            sampled.posterior = sampled.posterior.assign(tau=tau, persistence=tau + 1)
+        if CAPPED not in sampled.posterior:
+            return
+        capped = float((sampled.posterior[CAPPED] > 0).mean())
+        sampled.posterior = sampled.posterior.drop_vars(CAPPED)
+        if not plan.estimate.converged:
+            sampled.problems.append(self._only_stationary(sampled, rng))
+        elif capped > 0.01:
+            sampled.problems.append(
+                f"The adjusted likelihood has only a shallow maximum: {capped:.0%} of the draws reach the edge of "
+                "its basin, where the adjustment is cut off. The upper limit of the persistence depends on that "
+                "bound. Give it a prior, or compare fit(robust=True)."
+            )
 
-    @cached_property
-    def _adjustment(self) -> Adjustment:
-        periods, spectra = self._layout.regressors.shape[1], self._dynamics.spectra
-        if self._transition.shared:
-            return SpectralAdjustment(self._transition, periods, spectra[0] if spectra else None)
-        return GeneralAdjustment(self._transition, periods)
+    def _only_stationary(self, sampled: Sampled, rng: np.random.Generator) -> str:
+        """Replace the draws that are not stationary, and say what the user must know of this posterior."""
+        note = (
+            "Without a root the posterior would be improper, so it was sampled under a stationarity prior. "
+            "The upper limit of the persistence, and the long run, come from that prior and not from the data."
+        )
+        stationary = self.engine.radius(sampled.draws) < 1
+        if stationary.all():
+            return note
+        note += " With two weights matrices the sampler's bound is approximate: "
+        if not stationary.any():
+            return (
+                f"{note}all of its draws lie outside. Do not report this fit; use one matrix for both terms."
+            )
+        sampled.keep_only(stationary, rng)
+        return f"{note}{1 - stationary.mean():.1%} of its draws lay outside, and were replaced by others."
 
-    @cached_property
-    def _roots(self) -> list[Maximum]:
-        return self._likelihood.roots(self._adjustment)
-
-    @cached_property
-    def _ceiling(self) -> float:
-        return self._likelihood.ceiling(self._adjustment, self._roots[0].point)
-
-    def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
-        from bayes_mex.specifications.dynamic_panel.pymc_model import Tables
-
-        if "tables" not in builder.state:
-            builder.state["tables"] = Tables(self, estimate, builder.fix_hyper)
-        builder.state["tables"].build(builder)
-        self._period_prior(builder)
-
-    def _check_table(self, draws: Draws, state: dict[str, Any]) -> tuple[float, bool]:
-        return state["tables"].check(draws) if "tables" in state else (0.0, False)
-
-    def _complete(
-        self, posterior: Any, estimate: Estimate, rng: np.random.Generator
-    ) -> tuple[Any, list[str]]:
-        from bayes_mex.specifications.dynamic_panel.pymc_model import CAPPED, only_stationary
-
-        problems = []
-        if self._transition.mess:
-            tau = posterior[self._names[0]] + (self._offset - 1)
-            posterior = posterior.assign(tau=tau, persistence=tau + 1)
-        if CAPPED in posterior:
-            share, posterior = float((posterior[CAPPED] > 0).mean()), posterior.drop_vars(CAPPED)
-            if not estimate.converged:
-                problems.append(
-                    "Without a root the posterior would be improper, so it was sampled under a stationarity prior. "
-                    "The upper limit of the persistence, and the long run, come from that prior and not from the data."
-                )
-                stationary = self._dynamics.radius(self._theta(Draws.from_posterior(posterior))) < 1
-                if not stationary.all():
-                    posterior = only_stationary(posterior, stationary, rng)
-                    problems[-1] += (
-                        f" With two weights matrices the sampler's bound is approximate: {1 - stationary.mean():.1%} "
-                        "of its draws lay outside, and were replaced by others."
-                    )
-            elif share > 0.01:
-                problems.append(
-                    f"The adjusted likelihood has only a shallow maximum: {share:.0%} of the draws reach the edge of "
-                    "its basin, where the adjustment is cut off. The upper limit of the persistence depends on that "
-                    "bound. Give it a prior, or compare fit(robust=True)."
-                )
-        return posterior, problems
-
-    def _posterior_class(self) -> type[Posterior]:
+    def posterior_class(self) -> type[Posterior]:
         from bayes_mex.specifications.dynamic_panel.posterior import DynamicPosterior
 
         return DynamicPosterior
-
-    def _impacts(self, draws: Draws) -> pd.DataFrame:
-        averages = multipliers(self._transition.lag, self._theta(draws)[:, LAG], None)
-        return impact_draws(draws, self._layout.own_terms, [], averages)
-
-    def _long_run_impacts(self, draws: Draws) -> pd.DataFrame:
-        return impact_draws(
-            draws, self._layout.own_terms, [], self._dynamics.long_run(self._theta(draws))[:, None]
-        )
-
-    def _responses(self, draws: Draws, horizon: int, cumulative: bool) -> pd.DataFrame:
-        check_count("horizon", horizon, 0)
-        averages = self._dynamics.responses(self._theta(draws), horizon)
-        averages = np.cumsum(averages, axis=1) if cumulative else averages
-        frames = [
-            impact_draws(draws, self._layout.own_terms, [], averages[:, [h]]) for h in range(horizon + 1)
-        ]
-        index = [(*column, h) for column in frames[0].columns for h in range(horizon + 1)]
-        columns = pd.MultiIndex.from_tuples(index, names=["term", "effect", "horizon"])
-        return pd.DataFrame(np.stack(frames, axis=2).reshape(len(draws), -1), columns=columns)
-
-    def _equivalent(self, draws: Draws) -> pd.DataFrame:
-        """ρ = 1 − e^α for the lag and the error, and ρ = e^α − 1 for the space-time term."""
-        if other := [role for role, w in self._weights.items() if not w.rows_sum_to_one]:
-            raise BayesMexError(
-                f"The mapping between MESS and SAR holds for row-normalised weights, and those of {examples(other)} "
-                "are not. Compare the two models' impacts instead."
-            )
-        theta, mess = self._theta(draws), self._transition.mess
-        columns = (
-            {"persistence": theta[:, 0]} if mess else {"tau": theta[:, 0] - 1, "persistence": theta[:, 0]}
-        )
-        for role, at in zip(self._weights, self._transition.filters, strict=True):
-            sign = 1 if at == SPACE_TIME else -1
-            if mess:
-                columns[f"rho_{role}"] = sign * np.expm1(theta[:, at])
-            elif (sign * theta[:, at] > -1).all():
-                columns[f"alpha_{role}"] = np.log1p(sign * theta[:, at])
-            else:
-                raise BayesMexError(
-                    f"rho_{role} reaches −1, where no matrix exponential has the same impact."
-                )
-        return pd.DataFrame(columns)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestio
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.run import summarize
+from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
+from bayes_mex.specifications.dynamic_panel.frame import PanelFrame
 from bayes_mex.specifications.dynamic_panel.results import HORIZONS, side_by_side
-
-if TYPE_CHECKING:
-    from bayes_mex.specifications.dynamic_panel.model import DynamicPanel
 
 _LIKELY = 0.5  # the least probability of stationarity at which long-run figures are given
 _SURE = 0.95
@@ -26,11 +26,13 @@ _SURE = 0.95
 class DynamicPosterior(Posterior):
     """What `DynamicPanel.fit()` returns."""
 
-    model: DynamicPanel
+    @property
+    def _engine(self) -> DynamicEngine:
+        return self.model.engine
 
     @cached_property
     def _stationary(self) -> Array:
-        return self.model._dynamics.radius(self.model._theta(self._draws)) < 1
+        return self._engine.radius(self.run.draws) < 1
 
     @property
     def stationary_probability(self) -> float:
@@ -41,22 +43,20 @@ class DynamicPosterior(Posterior):
         imposed = self.estimate.details["estimator"] == "m" and not self.estimate.converged
         return {"Stationary": f"probability {self.stationary_probability:.3f}" + ", by the prior" * imposed}
 
-    def _facts(self) -> dict[str, str]:
-        facts = super()._facts() | self._stationarity()
+    def facts(self) -> dict[str, str]:
+        facts = super().facts() | self._stationarity()
         if self.estimate.details["estimator"] == "cqml":
             facts["Likelihood"] = "conditional, without the adjustment: biased in short panels"
         return facts
 
-    def impacts(
-        self, prob: float = 0.95, kind: str = "eti", horizon: str = "both", **options: Any
-    ) -> pd.DataFrame:
+    def impacts(self, prob: float = 0.95, kind: str = "eti", horizon: str = "both") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect).
 
         `horizon` is "short", "long", or "both", which names the second kind `long_run_direct` and so on.
         Long-run figures use the stationary draws, and are withheld if those are fewer than half.
         """
         check_choice("horizon", horizon, HORIZONS)
-        short = self._summarize(self.model._impacts(self._draws, **options), "Short-run impacts", prob, kind)
+        short = summarize(self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind)
         if horizon == "short":
             return short
         share, notes = self.stationary_probability, []
@@ -64,7 +64,7 @@ class DynamicPosterior(Posterior):
             reason = f"There are no long-run impacts: the process is stationary with probability {share:.3f}."
             if horizon == "long":
                 raise BayesMexError(reason)
-            return Summary.of(short, short._title, self._stationarity(), [reason])
+            return Summary.of(short, Summary.title_of(short), self._stationarity(), [reason])
         if share < 1:
             notes.append(
                 f"Long-run impacts exist only for the {share:.1%} of draws that are stationary. Near a unit root "
@@ -72,12 +72,12 @@ class DynamicPosterior(Posterior):
             )
         if share < _SURE:
             warn(notes[0])
-        rows = self.model._dynamics.affordable(np.flatnonzero(self._stationary))
-        values = self.model._long_run_impacts(self._draws.take(rows))
+        rows = self._engine.dynamics.affordable(np.flatnonzero(self._stationary))
+        values = self._engine.long_run_impacts(self.run.draws.take(rows))
         title = "Long-run impacts" if horizon == "long" else "Impacts in the same period and in the long run"
-        long = self._summarize(values, title, prob, kind)
+        long = summarize(values, title, prob, kind)
         table = long if horizon == "long" else side_by_side(short, long)
-        return Summary.of(table, long._title, self._stationarity(), notes)
+        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes)
 
     def responses(
         self, horizon: int = 10, prob: float = 0.95, kind: str = "eti", *, cumulative: bool = False
@@ -86,9 +86,7 @@ class DynamicPosterior(Posterior):
 
         The regressor rises by one for a single period, or with `cumulative=True` for good.
         """
-        return self._summarize(
-            self.model._responses(self._draws, horizon, cumulative), "Responses", prob, kind
-        )
+        return summarize(self._engine.responses(self.run.draws, horizon, cumulative), "Responses", prob, kind)
 
     def plot_responses(
         self,
@@ -101,16 +99,16 @@ class DynamicPosterior(Posterior):
         """A matplotlib figure of `responses`, with a row for each of `terms` (by default all)."""
         from bayes_mex.report.responses import plot_responses
 
-        known = self.model._layout.own_terms
+        known = self._engine.layout.own_terms
         chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
         for term in set(chosen) - set(known):
             raise BayesMexError(f"The model has no regressor {term!r}. {suggestion(term, known)}")
         table = self.responses(horizon, prob, cumulative=cumulative).loc[chosen]
-        return plot_responses(table, self.model._design.outcome, prob, cumulative)
+        return plot_responses(table, self.model.structure.frame.design.outcome, prob, cumulative)
 
     def equivalent(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The other process's coefficients with the same average total impacts (Yang 2022, section 2.2)."""
-        return self._summarize(self.model._equivalent(self._draws), "Equivalent coefficients", prob, kind)
+        return summarize(self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind)
 
     def forecast(
         self,
@@ -134,7 +132,7 @@ class DynamicPosterior(Posterior):
         """
         import xarray as xr
 
-        layout = self.model._layout
+        layout = self._engine.layout
         known = layout.regressors.shape[1]
         if data is None:
             check_count("steps", steps := 1 if steps is None else steps)
@@ -152,22 +150,23 @@ class DynamicPosterior(Posterior):
                 )
             regressors, periods = regressors[:, ahead], periods[ahead]
         shape = regressors.shape[:2]
-        simulator = self.model._simulator(self._thinned(draws, shape[0] * shape[1]))
-        values = simulator.outcomes(regressors, periods, np.random.default_rng(seed) if noise else None)
-        values = values.reshape(self._chains, -1, *shape)
+        structure, used = self.model.structure, self.run.thinned(draws, shape[0] * shape[1])
+        frame = cast(PanelFrame, structure.frame).over(regressors, periods)
+        values = structure.simulate(used, frame, np.random.default_rng(seed) if noise else None)
+        values = values.reshape(self.run.chains, -1, *shape)
         coords = {
-            "chain": np.arange(self._chains),
+            "chain": np.arange(self.run.chains),
             "draw": np.arange(values.shape[1]),
             "unit": np.asarray(layout.units),
             "step": 1 + np.arange(shape[1]),
         }
-        return xr.DataArray(values, coords, list(coords), name=self.model._design.outcome)
+        return xr.DataArray(values, coords, list(coords), name=self.model.structure.frame.design.outcome)
 
-    def _report_extras(self) -> dict[str, Any]:
-        terms = self.model._layout.own_terms[:8]
+    def report_extras(self) -> dict[str, Any]:
+        terms = self._engine.layout.own_terms[:8]
         extras = {"Impulse responses": self.plot_responses(terms)} if terms else {}
-        weights = self.model._weights.values()
+        weights = self.model.structure.frame.weights.values()
         if weights and all(w.rows_sum_to_one for w in weights):
-            other = "SAR" if self.model._transition.mess else "MESS"
+            other = "SAR" if self._engine.transition.mess else "MESS"
             extras[f"Equivalent {other} coefficients"] = self.equivalent()
         return extras

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,14 @@ import pandas as pd
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum, rivals
+from bayes_mex.numerics.optimize import rivals
 from bayes_mex.numerics.probing import other_signs
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import Specification
 from bayes_mex.specifications.dynamic_panel.covariance import differences, root_of
+from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.estimator import Point
-
-if TYPE_CHECKING:
-    from bayes_mex.specifications.dynamic_panel.model import DynamicPanel
 
 HORIZONS = ("both", "short", "long")
 COVARIANCES = {"opmd": "OPMD sandwich", "hessian": "Hessian-only", "outer": "outer-product-only"}
@@ -39,23 +38,25 @@ class DynamicEstimate(Estimate):
     standard errors, as a share. Both are zero where traces are exact.
     """
 
-    model: DynamicPanel
+    @property
+    def _engine(self) -> DynamicEngine:
+        return self.model.engine
 
     def _point(self) -> Draws:
         if self.params.hasnans:
             raise BayesMexError(f"There is no estimate to work from. {' '.join(self.notes)}")
-        return Draws(self.params.to_frame().T)
+        return Draws.at(self.params)
 
     @property
     def spectral_radius(self) -> float:
         """The largest modulus of the transition matrix's eigenvalues. Below one, the process is stationary."""
-        return float(self.model._dynamics.radius(self.model._theta(self._point()))[0])
+        return float(self._engine.radius(self._point())[0])
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         if self.params.hasnans:
             return {}
         radius = self.spectral_radius
-        facts = super()._facts()
+        facts = super().facts()
         facts["Dynamics"] = (
             f"{'stationary' if radius < 1 else 'NOT stationary'}, spectral radius {radius:.3f}"
         )
@@ -66,7 +67,7 @@ class DynamicEstimate(Estimate):
             )
         return facts
 
-    def impacts(self, prob: float = 0.95, horizon: str = "both", **options: Any) -> pd.DataFrame:
+    def impacts(self, prob: float = 0.95, horizon: str = "both") -> pd.DataFrame:
         """Average direct, indirect and total effects, with delta-method intervals.
 
         `horizon` is "short", "long", or "both", which names the second kind `long_run_direct` and so on. An
@@ -75,20 +76,22 @@ class DynamicEstimate(Estimate):
         check_choice("horizon", horizon, HORIZONS)
         self._point()
         if horizon == "short":
-            return self._delta(lambda d: self.model._impacts(d, **options), prob, "Short-run impacts")
+            return self.delta_method(self.model.structure.impacts, prob, "Short-run impacts")
         radius = self.spectral_radius
         reason = (
             f"There are no long-run impacts: the estimate is not stationary (spectral radius {radius:.3f})."
         )
         if radius >= 1 and horizon == "long":
             raise BayesMexError(reason)
-        long = self._delta(self.model._long_run_impacts, prob, "Long-run impacts") if radius < 1 else None
+        long = (
+            self.delta_method(self._engine.long_run_impacts, prob, "Long-run impacts") if radius < 1 else None
+        )
         if long is not None and horizon == "long":
             return long
-        short = self.impacts(prob, "short", **options)
+        short = self.impacts(prob, "short")
         title = f"Impacts in the same period and in the long run, with {100 * prob:g}% delta-method intervals"
         if long is None:
-            return Summary.of(short, short._title, notes=[reason])
+            return Summary.of(short, Summary.title_of(short), notes=[reason])
         return Summary.of(side_by_side(short, long), title, {"Spectral radius": f"{radius:.3f}"})
 
     def responses(self, horizon: int = 10, prob: float = 0.95, *, cumulative: bool = False) -> pd.DataFrame:
@@ -97,25 +100,22 @@ class DynamicEstimate(Estimate):
         The regressor rises by one for a single period, or with `cumulative=True` for good.
         """
         self._point()
-        return self._delta(lambda draws: self.model._responses(draws, horizon, cumulative), prob, "Responses")
+        return self.delta_method(
+            lambda draws: self._engine.responses(draws, horizon, cumulative), prob, "Responses"
+        )
 
     def equivalent(self, prob: float = 0.95) -> pd.DataFrame:
         """The other process's coefficients with the same average total impacts (Yang 2022, section 2.2)."""
         self._point()
-        return self._delta(self.model._equivalent, prob, "Equivalent coefficients")
+        return self.delta_method(self._engine.equivalent, prob, "Equivalent coefficients")
 
 
-def _named(model: DynamicPanel, end: Maximum) -> dict[str, float]:
-    values = end.point - np.eye(len(end.point))[0] * model._offset
-    return dict(zip(model._names, values.tolist(), strict=True))
-
-
-def _covariance(model: DynamicPanel, at: Point, method: str, kind: str) -> tuple[Array, dict[str, float]]:
+def _covariance(engine: DynamicEngine, at: Point, method: str, kind: str) -> tuple[Array, dict[str, float]]:
     """The root for (β, free θ, σ), and the errors that approximate traces leave."""
-    likelihood, transition, k = model._likelihood, model._transition, len(model.terms)
+    likelihood, transition, k = engine.likelihood, engine.transition, len(engine.structure.terms)
     information, errors = at.information.copy(), {"trace_error": 0.0, "covariance_error": 0.0}
     if method == "m":
-        information[k:-1, k:-1] -= likelihood.adjustment_terms(model._adjustment, at.theta)[2]
+        information[k:-1, k:-1] -= likelihood.adjustment_terms(engine.adjustment, at.theta)[2]
 
     def root(signs: Array | None) -> Array:
         return root_of(kind, information, None if kind == "hessian" else differences(likelihood, at, signs))
@@ -127,32 +127,33 @@ def _covariance(model: DynamicPanel, at: Point, method: str, kind: str) -> tuple
         errors["covariance_error"] = float(np.abs(other / sizes - 1).max())
     if method == "m":
         gap = np.zeros(len(information))
-        gap[k:-1] = np.pad(model._adjustment.gradient_error(at.theta), (0, 1))[transition.free]
+        gap[k:-1] = np.pad(engine.adjustment.gradient_error(at.theta), (0, 1))[transition.free]
         errors["trace_error"] = float(np.abs(np.linalg.solve(information, gap) / sizes).max())
     found[:k] = likelihood.basis @ found[:k]
     return found, errors
 
 
-def estimate_panel(model: DynamicPanel, method: str, kind: str) -> Estimate:
-    likelihood, k = model._likelihood, len(model.terms)
+def estimate_panel(model: Specification, method: str, kind: str) -> Estimate:
+    engine: DynamicEngine = model.engine
+    likelihood, k = engine.likelihood, len(model.terms)
     best = likelihood.maxima[0]
-    at = likelihood.at(model._transition.whole(best.point))
+    at = likelihood.at(engine.transition.whole(best.point))
     if at.sigma <= 1e-11 * np.abs(likelihood.y).max():
         raise BayesMexError(
             "The regressors and the lagged outcome explain the outcome exactly, so there is no error to model. "
             "Remove the terms that the outcome was computed from."
         )
     ends = (
-        model._roots
+        engine.roots
         if method == "m"
         else [end for end in likelihood.maxima if best.converged and end.converged]
     )
-    details: dict[str, Any] = {"estimator": method, "roots": [_named(model, end) for end in ends]}
-    names = [*model.terms, *model._names, "sigma"]
+    details: dict[str, Any] = {"estimator": method, "roots": [engine.named(end.point) for end in ends]}
+    names = [*model.terms, *engine.names, "sigma"]
     values, root, problems = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan), []
     if not best.converged:
         problems.append(
-            f"There is no estimate: the conditional likelihood has no clear maximum in {', '.join(model._names)}, "
+            f"There is no estimate: the conditional likelihood has no clear maximum in {', '.join(engine.names)}, "
             "which these data and weights do not identify. Drop a term or use other weights."
         )
     elif not ends:
@@ -161,13 +162,13 @@ def estimate_panel(model: DynamicPanel, method: str, kind: str) -> Estimate:
             "panels with weak regressors. fit() gives a posterior under a stationarity prior."
         )
     else:
-        at = likelihood.at(model._transition.whole(ends[0].point))
+        at = likelihood.at(engine.transition.whole(ends[0].point))
         values = np.r_[likelihood.basis @ at.coefficients, list(details["roots"][0].values()), at.sigma]
-        root, errors = _covariance(model, at, method, kind)
+        root, errors = _covariance(engine, at, method, kind)
         details |= errors
         if not np.isfinite(root).all():
             problems.append(
-                f"{model._transition.n} units are too few for an outer product over {len(names)} parameters, so "
+                f"{engine.transition.n} units are too few for an outer product over {len(names)} parameters, so "
                 "there are no standard errors. Use covariance='hessian', or fewer terms."
             )
         if errors["trace_error"] > 0.1 or errors["covariance_error"] > 0.02:
@@ -176,17 +177,17 @@ def estimate_panel(model: DynamicPanel, method: str, kind: str) -> Estimate:
                 f"{errors['trace_error']:.2g} standard errors, and those errors by {errors['covariance_error']:.1%}."
             )
         for rival, gap in rivals(ends):
-            place = ", ".join(f"{name} = {value:.3g}" for name, value in _named(model, rival).items())
+            place = ", ".join(f"{name} = {value:.3g}" for name, value in engine.named(rival.point).items())
             problems.append(
                 f"The score has a second root at {place}, where the objective is {abs(gap):.2g} "
                 f"{'lower' if gap > 0 else 'higher'}. The reported one belongs to the highest conditional "
                 "likelihood. Intervals, also those of a posterior, may leave the other out."
             )
-    if model._transition.mess:  # tau, and then persistence
+    if engine.transition.mess:  # tau, and then persistence
         rows = np.r_[: k + 1, k : len(names)]
         names[k : k + 1], values, root = ["tau", "persistence"], values[rows], root[rows]
-        values[k : k + 2] += model._offset - np.array([1.0, 0.0])
-    return DynamicEstimate._of(
+        values[k : k + 2] += engine.offset - np.array([1.0, 0.0])
+    return DynamicEstimate.of(
         model,
         dict(zip(names, values, strict=True)),
         root,

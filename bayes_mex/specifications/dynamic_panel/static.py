@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
-from bayes_mex.components.draws import Draws
-from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
-from bayes_mex.numerics.multipliers import multipliers
-from bayes_mex.numerics.regression_table import RegressionTable, Surface
-from bayes_mex.numerics.spatial_regression import SpatialRegression
+from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, across
+from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
-from bayes_mex.specifications.dynamic_panel.transition import LAG, across
+from bayes_mex.specifications.plan import Plan
 
 if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
+    from bayes_mex.backend.direct import Direct
+    from bayes_mex.backend.likelihood import Likelihood
 
 
 def _repeated(matrix: Any, copies: int) -> Any:
@@ -51,25 +47,25 @@ class _RepeatedAutoregressive(Autoregressive):
         return self.copies * first, self.copies * second
 
 
-def _quasi_likelihood_root(regression: SpatialRegression, phi: Array, periods: int) -> Array:
-    """The covariance under non-normal errors (Lee and Yu 2010).
+def _quasi_likelihood(copies: int, sandwich: Sandwich, profile: Profile, signs: Array | None) -> Array:
+    """A root of the covariance under non-normal errors (Lee and Yu 2010), with `copies` deviations a unit.
 
     Deviations of independent errors are only uncorrelated. Skewness then drops out, and kurtosis enters
     through the variance of each unit's sum of squares.
     """
-    at, sandwich, copies = regression.profile(phi), Sandwich(regression), periods - 1
-    k, variance = len(at.coefficients), at.sigma**2
-    meat = np.zeros((k + len(phi) + 1,) * 2)
-    meat[:k, :k] = variance * at.projection.gram
-    meat[k:-1, k:-1] = -(variance**2) * at.hessian
-    meat[-1, -1] = 2 * regression.n * variance**2
-    diagonal = np.column_stack([at.sigma_slopes / at.sigma - sandwich._diagonals(phi), np.ones(regression.n)])
-    sums = (at.innovations.reshape(-1, copies) ** 2).sum(axis=1)
+    n, k, variance = sandwich.regression.n, len(profile.coefficients), profile.sigma**2
+    meat = np.zeros((k + len(profile.phi) + 1,) * 2)
+    meat[:k, :k] = variance * profile.projection.gram
+    meat[k:-1, k:-1] = -(variance**2) * profile.hessian
+    meat[-1, -1] = 2 * n * variance**2
+    slopes = profile.sigma_slopes / profile.sigma - sandwich.diagonals(profile.phi, signs)
+    diagonal = np.column_stack([slopes, np.ones(n)])
+    sums = (profile.innovations.reshape(-1, copies) ** 2).sum(axis=1)
     meat[k:, k:] += (sums.var() / copies - 2 * variance**2) * (diagonal.T @ diagonal)
-    return sandwich._root(at, -np.linalg.inv(at.hessian) / variance, meat)
+    return sandwich.root(profile, -np.linalg.inv(profile.hessian) / variance, meat)
 
 
-class StaticPanel(FixedEffectsPanel):
+class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
     """A spatial panel with fixed effects: e^{αW} y_t = X_t β + μ + u_t, e^{τM} u_t = ε_t.
 
     The unit effects μ are removed by an orthonormal transformation, which leaves no bias in a short panel.
@@ -103,10 +99,9 @@ class StaticPanel(FixedEffectsPanel):
     -0.286
     """
 
-    _kind = "static_panel"
-    _title = "Static spatial panel"
-    _weights_arguments = ("lag", "error")
-    _initial = 0
+    kind = "static_panel"
+    title = "Static spatial panel"
+    weights_arguments = ("lag", "error")
 
     def __init__(
         self,
@@ -122,21 +117,28 @@ class StaticPanel(FixedEffectsPanel):
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        options = {"unit": unit, "time": time, "time_effects": time_effects, "process": process}
-        self._bind(formula, data, {"lag": lag, "error": error}, priors, **options, missing=missing)
+        sources = {"lag": lag, "error": error}
+        self._bind(
+            formula,
+            data,
+            sources,
+            priors,
+            None,
+            unit=unit,
+            time=time,
+            time_effects=time_effects,
+            process=process,
+            missing=missing,
+        )
 
     def estimate(self, *, robust: bool = False) -> Estimate:
         """Quasi-maximum likelihood of the transformed data. `robust=True` lets variances differ between units."""
-        check_choice("robust", robust, (False, True))
-        found = spatial.estimate_regression(self, self._regression, self._spatial_names, robust)
-        if robust or not found.converged:
-            return found
-        phi = found.params[self._spatial_names].to_numpy()
-        return replace(found, _root=_quasi_likelihood_root(self._regression, phi, len(self._layout.periods)))
+        covariance = partial(_quasi_likelihood, self.structure.frame.periods - 1)
+        return spatial.estimate_regression(self, self._regression, robust, covariance)
 
     @cached_property
     def _regression(self) -> SpatialRegression:
-        y, transition = deviations(self._layout.y), self._transition
+        y, transition = deviations(self.engine.layout.y), self.engine.transition
 
         def repeated(single: Filter | None) -> Filter | None:
             if single is None:
@@ -145,16 +147,20 @@ class StaticPanel(FixedEffectsPanel):
                 return Exponential(_repeated(single.matrix, y.shape[1]))
             return _RepeatedAutoregressive(single, y.shape[1])
 
-        regressors = stacked(deviations(self._layout.regressors))
+        regressors = stacked(deviations(self.engine.layout.regressors))
         return SpatialRegression(y.ravel(), regressors, repeated(transition.lag), repeated(transition.error))
 
     def _surface(self, estimate: Estimate) -> Surface:
-        return spatial.regression_surface(self._regression, self._spatial_names, estimate)
+        return spatial.regression_surface(self._regression, estimate)
 
-    def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
-        super()._build(builder, estimate, table)
-        self._period_prior(builder)
+    def _table(self, plan: Plan) -> Likelihood:
+        from bayes_mex.specifications.dynamic_panel.table import StaticTable
 
-    def _impacts(self, draws: Draws) -> pd.DataFrame:
-        averages = multipliers(self._transition.lag, self._theta(draws)[:, LAG], None)
-        return spatial.impact_draws(draws, self._layout.own_terms, [], averages)
+        if plan.robust:
+            return super()._table(plan)
+        return StaticTable(self.engine, plan.start, self._surface(plan.estimate))
+
+    def _direct(self, plan: Plan) -> Direct:
+        from bayes_mex.specifications.dynamic_panel.direct import PanelDirect
+
+        return PanelDirect(self.engine, plan.start)

@@ -8,28 +8,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bayes_mex.components.process import Process
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, Filter
+from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, across
 from bayes_mex.numerics.probing import Operator, Probes
 
 PERSISTENCE, LAG, SPACE_TIME, ERROR = range(4)
 _TINY = 100  # up to this many units, a dense exponential beats its sparse series even for one vector
 _ORDERS = 24  # of the exponential's series, enough for a norm of 2
-
-
-def across(function: Callable[..., Array], value: Any, x: Array, transpose: bool = False) -> Array:
-    """A filter's method on an array with any number of axes. An array of values runs along the last."""
-    if not x.size:
-        return x
-    flat = x.reshape(len(x), -1)
-    values = np.tile(value, flat.shape[1] // len(value)) if np.ndim(value) else float(value)
-    return function(values, flat, transpose).reshape(x.shape)
 
 
 class Transition:
@@ -38,9 +29,9 @@ class Transition:
     def __init__(
         self,
         n: int,
-        lag: Filter | None,
-        space_time: Filter | None,
-        error: Filter | None,
+        lag: Process | None,
+        space_time: Process | None,
+        error: Process | None,
         *,
         mess: bool,
         dynamic: bool,

@@ -1,4 +1,4 @@
-"""The Gaussian PyMC model, with every effect integrated out.
+"""The Gaussian likelihood, with every effect integrated out.
 
 Coefficients with normal priors are integrated out too, and come back as their conditional mean plus their
 conditional spread times a standard normal vector. NUTS thus meets no funnel, and a gradient's cost depends
@@ -8,167 +8,136 @@ on neither the people nor the finest regions.
 from __future__ import annotations
 
 import functools
-import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.linalg
 
-from bayes_mex.backend.ops.kernel import constant
-from bayes_mex.backend.ops.multilevel import Collapsed
+from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.ops.table import table_at
+from bayes_mex.backend.symbolic import constant, integers
+from bayes_mex.backend.tabulated import WALL, Tabulated
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.start import Start
+from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.axes import Axis
+from bayes_mex.specifications.multilevel.engine import MultilevelEngine
+from bayes_mex.specifications.multilevel.kernel import Collapsed
 from bayes_mex.specifications.multilevel.marginal import Hyper
-from bayes_mex.specifications.multilevel.table import Box, FinestTable, find_box
-
-if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
-    from bayes_mex.components.draws import Draws
-    from bayes_mex.results.estimate import Estimate
-    from bayes_mex.specifications.multilevel.model import Multilevel
-
-_WALL = 200.0
-_TABLE_ERROR = 0.01
-_MOST_EFFORT = 1.9
+from bayes_mex.specifications.multilevel.table import FinestTable, SoftLog, find_axes, finer_near_zero
 
 
-def integers(values: Any) -> Any:
-    return constant(values, np.int64)
-
-
-def seed_hyperparameters(model: Multilevel, builder: Builder, estimate: Estimate) -> None:
-    """Start away from a variance of zero and a parameter's limit, where the posterior has little mass."""
-    values, errors = dict(estimate.params), dict(estimate.std_errors)
-    counts, sigma = model._solution.marginal.counts, values.get("sigma", 1.0)
-    for tier in () if builder.fix_hyper else model._tiers:
-        seen = np.count_nonzero(tier.members @ counts)
-        least = 0.7 * sigma * math.sqrt(math.sqrt(seen) / counts.sum())  # the smallest that could be detected
-        if not values[tier.scale_name] > 1.5 * errors[tier.scale_name]:
-            values[tier.scale_name] = errors[tier.scale_name] = max(values[tier.scale_name], least)
-        if tier.filter is not None:
-            name, unit = tier.spatial_name, 1 / tier.filter.scale
-            if not errors[name] < 0.4 * unit or errors[tier.scale_name] == values[tier.scale_name]:
-                values[name], errors[name] = float(np.clip(values[name], -0.4 * unit, 0.4 * unit)), 0.4 * unit
-    builder.values, builder.errors = values, errors
-
-
-def _first_box(model: Multilevel, builder: Builder) -> Box:
-    marginal, tier, values = model._solution.marginal, model._tiers[0], builder.values
-    hyper = model._hyper(values)
-    if builder.fix_hyper:
-        point = Box(marginal, 1e-3, np.zeros(2), np.zeros(2)).linked(hyper.ratios[0], hyper.values[0])
-        return Box(marginal, 1e-3, point, point)
-    names = [tier.scale_name, *([tier.spatial_name] if tier.filter else [])]
-    sigma = values["sigma"]
-    priors = [functools.cache(builder.parameters[name].prior.frozen().logpdf) for name in names]
-    widths = np.array([builder.parameters[term].prior.frozen().std() for term in model.terms])
+def _first_axes(engine: MultilevelEngine, start: Start) -> list[Axis]:
+    marginal, tier, parameters = engine.solution.marginal, engine.tiers[0], engine.structure.parameters
+    hyper, sigma = engine.hyper(start.values), start.values["sigma"]
+    if start.fixed:
+        spatial = [Axis.at(tier.process.link, hyper.values[0])] if tier.process else []
+        return [Axis.at(SoftLog(1e-3), hyper.ratios[0]), *spatial]
+    names = [tier.scale_name, *([tier.process.name] if tier.process else [])]
+    priors = [functools.cache(parameters[name].prior.frozen().logpdf) for name in names]
+    widths = np.array([parameters[term].prior.frozen().std() for term in engine.structure.terms])
 
     def density(ratio: float, value: float) -> float:
-        at = marginal.profile(Hyper(np.r_[ratio, hyper.ratios[1:]], np.r_[value, hyper.values[1:]]))
-        spread = np.nan_to_num(1 / widths)[:, None] * at.root * at.sigma
-        volume = (
-            np.linalg.slogdet(at.root)[1] - np.linalg.slogdet(np.eye(len(spread)) + spread.T @ spread)[1] / 2
-        )
-        own = sum(max(p(x), -1e6) for p, x in zip(priors, (ratio * sigma, value), strict=False))
-        return at.loglik + volume + own
+        profile = marginal.profile(Hyper(np.r_[ratio, hyper.ratios[1:]], np.r_[value, hyper.values[1:]]))
+        spread = np.nan_to_num(1 / widths)[:, None] * profile.root * profile.sigma
+        shrinkage = np.linalg.slogdet(np.eye(len(spread)) + spread.T @ spread)[1] / 2
+        log_prior = sum(max(prior(x), -1e6) for prior, x in zip(priors, (ratio * sigma, value), strict=False))
+        return profile.loglik + np.linalg.slogdet(profile.root)[1] - shrinkage + log_prior
 
-    errors = np.array([builder.errors[names[0]] / values[names[0]], builder.errors[names[-1]]])
-    return find_box(marginal, hyper.ratios[0], hyper.values[0], errors, density)
+    errors = np.array([start.errors[name] for name in names])
+    errors[0] /= start.values[tier.scale_name]
+    return find_axes(marginal, np.array([hyper.ratios[0], hyper.values[0]])[: len(names)], errors, density)
 
 
-def build(model: Multilevel, builder: Builder, estimate: Estimate) -> None:
-    seed_hyperparameters(model, builder, estimate)
-    state, (finest, *coarse) = builder.state, model._tiers
-    if "table" not in state:
-        state["table"] = FinestTable.of(state.get("box") or _first_box(model, builder))
-    table, marginal = state["table"], state["table"].box.marginal
-    names = [name for name in builder.parameters if name not in model.terms]
-    given = {name: builder.parameter(name) for name in names}
+class CollapsedTable(Tabulated[FinestTable]):
+    """The axes are the finest level's: its standard deviation over σ, and any spatial parameter."""
 
-    ratio, linked = given[finest.scale_name] / given["sigma"], constant(0.0)
-    if (spatial := finest.filter) is not None:
-        value = given[finest.spatial_name]
-        exponential = math.isinf(spatial.bound)
-        linked = (
-            value * constant(spatial.scale / 2)
-            if exponential
-            else pt.arctanh(value / constant(spatial.bound))
-        )
-    point = pt.stack([0.5 * pt.log(ratio * ratio + constant(table.box.floor**2)), linked])
-    order = ["sigma", *(name for tier in coarse for name in (tier.scale_name, tier.spatial_name) if name)]
-    units = [
-        [
-            order.index(t.scale_name),
-            order.index(t.spatial_name or "sigma"),
-            t.spatial_name.startswith("alpha"),
+    most_refinements = 2
+    margin = 0.02  # these axes end where the posterior does, not at twice that distance
+
+    def __init__(self, engine: MultilevelEngine, start: Start) -> None:
+        super().__init__(start, _first_axes(engine, start))
+        self.engine, self.marginal = engine, engine.solution.marginal
+
+    def place(self, values: Any, xp: Algebra) -> Sequence[Any]:
+        tier = self.engine.tiers[0]
+        return [
+            values[tier.scale_name] / values["sigma"],
+            *([values[tier.process.name]] if tier.process else []),
         ]
-        for t in coarse
-        for _ in range(t.size)
-    ]
-    blocks = [t.filter.matrix.toarray() if t.filter else np.zeros((t.size, t.size)) for t in coarse]
 
-    # β = start + directions @ (integrated coefficients) + (own coefficients' distances from the start).
-    terms, q, start = model.terms, marginal.q, marginal.start
-    own = [
-        at
-        for at, p in enumerate(builder.parameters[term] for term in terms)
-        if p.prior.family != "Normal" or (builder.fix_hyper and p.role == "hyper")
-    ]
-    free = [at for at in range(len(terms)) if at not in own]
-    natural = marginal.coordinates[:, q:-1] @ np.linalg.inv(marginal.basis)
-    columns, triangle = np.linalg.qr(natural[:, free])
-    directions = np.eye(len(terms))[:, free] @ np.linalg.inv(triangle)
-    means, widths = np.reshape([builder.parameters[terms[at]].prior.values for at in free], (-1, 2)).T
-    rows = np.column_stack([directions[free], means - start[free]]) / widths[:, None]
-    target, centre = constant(marginal.coordinates[:, -1]), constant(start)
-    if own:
-        builder.hidden.update(labels := [f"beta_{at}" for at in own])
-        shifts = pt.stack([_own(builder, terms[at], label) for at, label in zip(own, labels, strict=True)])
-        shifts = shifts - constant(start[own])
-        target = target - pt.dot(constant(natural[:, own]), shifts)
-        centre = centre + pt.dot(constant(np.eye(len(terms))[:, own]), shifts)
-    logp, coefficients, *_ = Collapsed()(
-        constant(table.loadings),
-        constant(np.column_stack([marginal.coordinates[:, :q], columns])),
-        constant(scipy.linalg.block_diag(np.eye(q), rows.T @ rows)),
-        constant(scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)),
-        integers(np.reshape(units, (-1, 3))),
-        constant(marginal.n),
-        table_at(table.weights, point, _WALL),
-        pt.stack([given[name] for name in order]),
-        target,
-        builder.coordinates("beta_standard", len(free)) if free else constant(np.zeros(0)),
-        constant(np.zeros(0)),
-    )
-    pm.Potential("marginal_density", logp)
-    if terms:
-        builder.model.add_coord("term", terms)
-        pm.Deterministic("beta", centre + pt.dot(constant(directions), coefficients), dims="term")
+    def tabulate(self) -> FinestTable:
+        return FinestTable.of(self.marginal, self.axes, effort=1.4**self.refinements)
 
+    def directions(self, points: Array) -> Array:
+        """The two parameters trade off, so the draws also reach the table's corners."""
+        return np.vstack([points, points[0] + points[1:], points[0] - points[1:]])
 
-def _own(builder: Builder, term: str, label: str) -> Any:
-    """A coefficient with a variable of its own, or its estimate if it is among the fixed hyperparameters."""
-    if builder.fix_hyper and builder.parameters[term].role == "hyper":
-        return constant(builder.values[term])
-    return builder.parameter(term, label)
+    def refined(self, points: Array) -> Self:
+        finer = self.over([finer_near_zero(self.axes[0]), *self.axes[1:]])
+        finer.refinements += 1
+        return finer
 
+    def error(self, draw: Draws) -> float:
+        hyper = self.engine.hyper(draw.frame.iloc[0])
+        given = hyper, draw.matrix(self.engine.structure.terms)[0], draw["sigma"][0]
+        tabulated = self.tables.slice(np.ravel(self.linked(draw)))
+        return abs(self.marginal.loglik(*given, tabulated) - self.marginal.loglik(*given))
 
-def check(model: Multilevel, draws: Draws, state: dict[str, Any]) -> tuple[float, bool]:
-    """The table's error at the extreme draws, and whether `state` now asks for a better one."""
-    table, hyper, beta = state["table"], model._hyper(draws), draws.matrix(model.terms)
-    box, points = table.box, table.box.linked(hyper.ratios[0], hyper.values[0])
-    corners: Array = np.vstack([points, points.sum(axis=0), points[0] - points[1]])
-    error = 0.0
-    for at in {0, *corners.argmin(axis=1), *corners.argmax(axis=1)}:
-        own = (Hyper(hyper.ratios[:, at], hyper.values[:, at]), beta[at], draws["sigma"][at])
-        tabulated = table.slice(hyper.ratios[0, at], hyper.values[0, at])
-        error = max(error, abs(box.marginal.loglik(*own, tabulated) - box.marginal.loglik(*own)))
-    better = box.covering(points)
-    if better is box and error > _TABLE_ERROR and box.effort < _MOST_EFFORT:
-        better = box.refined()
-    if better is not box:
-        del state["table"]
-        state["box"] = better
-    return error, better is not box
+    def build(self, builder: Builder) -> Any:
+        """β = start + directions @ (the integrated coefficients) + (the others' distances from the start)."""
+        marginal, terms, start = self.marginal, builder.terms, self.marginal.start
+        parameters = [builder.parameters[term] for term in terms]
+        own = [at for at, p in enumerate(parameters) if p.prior.family != "Normal" or self.start.holds(p)]
+        integrated = [at for at in range(len(terms)) if at not in own]
+        natural = marginal.coordinates[:, marginal.q : -1] @ np.linalg.inv(marginal.basis)
+        columns, triangle = np.linalg.qr(natural[:, integrated])
+        directions = np.eye(len(terms))[:, integrated] @ np.linalg.inv(triangle)
+        means, widths = np.reshape([parameters[at].prior.values for at in integrated], (-1, 2)).T
+        prior_rows = np.column_stack([directions[integrated], means - start[integrated]]) / widths[:, None]
+
+        point, coarse_levels = self.point(builder), self._coarse_levels(builder)
+        target, centre = constant(marginal.coordinates[:, -1]), constant(start)
+        if own:
+            shifts = builder.given(own) - constant(start[own])
+            target = target - pt.dot(constant(natural[:, own]), shifts)
+            centre = centre + pt.dot(constant(np.eye(len(terms))[:, own]), shifts)
+        density, solution, *_ = Collapsed.of(
+            loadings=constant(self.tables.loadings),
+            coarse=constant(marginal.coordinates[:, : marginal.q]),
+            regressors=constant(columns),
+            prior=constant(scipy.linalg.block_diag(np.eye(marginal.q), prior_rows.T @ prior_rows)),
+            n=constant(marginal.n),
+            weights=table_at(self.tables.weights, point, WALL),
+            target=target,
+            z=builder.coordinates("beta_standard", len(integrated)),
+            d_solution=constant(np.zeros(0)),
+            **coarse_levels,
+        )
+        pm.Potential("marginal_density", density)
+        coefficients, log_jacobian = solution[:-1], solution[-1]
+        builder.name_coefficients(centre + pt.dot(constant(directions), coefficients))
+        # The density is that of z. Without its Jacobian and the coefficients' priors, the likelihood remains.
+        distances = pt.dot(constant(prior_rows[:, :-1]), coefficients) - constant(prior_rows[:, -1])
+        return builder.hide("likelihood", density + log_jacobian + 0.5 * pt.dot(distances, distances))
+
+    def _coarse_levels(self, builder: Builder) -> dict[str, Any]:
+        """The kernel's arguments that describe the levels above the finest."""
+        tiers = self.engine.tiers[1:]
+        names = ["sigma", *(name for tier in tiers for name in (tier.scale_name, tier.spatial_name) if name)]
+        blocks = [t.process.matrix.toarray() if t.process else np.zeros((t.size, t.size)) for t in tiers]
+
+        def by_unit(values: Sequence[int]) -> Any:
+            return integers(np.repeat(values, [tier.size for tier in tiers]) if tiers else [])
+
+        return {
+            "hyper": pt.stack([builder[name] for name in names]),
+            "network": constant(scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)),
+            "exponential": by_unit([bool(tier.process and tier.process.exponential) for tier in tiers]),
+            "scale_at": by_unit([names.index(tier.scale_name) for tier in tiers]),
+            "value_at": by_unit([names.index(tier.spatial_name or "sigma") for tier in tiers]),
+        }

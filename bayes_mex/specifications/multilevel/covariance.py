@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -31,9 +32,15 @@ class Shape:
 
 
 class Sandwich:
-    """`parameters` lists (level, is spatial) for those that lie inside their range."""
+    """`parameters` lists (level, is spatial) for those that lie inside their range. `signs` are the probes'."""
 
-    def __init__(self, marginal: Marginal, hyper: Hyper, parameters: Sequence[tuple[int, bool]]) -> None:
+    def __init__(
+        self,
+        marginal: Marginal,
+        hyper: Hyper,
+        parameters: Sequence[tuple[int, bool]],
+        signs: Array | None = None,
+    ) -> None:
         self.marginal, self.hyper, self.parameters = marginal, hyper, parameters
         self.smoother, self.profile = Smoother(marginal, hyper), marginal.profile(hyper)
         tiers, size = marginal.tiers, len(parameters) + 1
@@ -46,7 +53,7 @@ class Sandwich:
         self.information[0, 0] = 2 * marginal.n
         self.diagonals[0][:, 0] = 2 * (1 - self.smoother.total_variances())
         for level in np.flatnonzero(hyper.ratios > 0).tolist():
-            blocks = self._probes().blocks() if level == 0 else [np.eye(tiers[level].size)]
+            blocks = self._probes.blocks(signs) if level == 0 else [np.eye(tiers[level].size)]
             for block in blocks:
                 self._accumulate(level, block)
         self.identified = is_positive_definite(self._used(self.information), 1e-8)
@@ -54,13 +61,23 @@ class Sandwich:
     def _used(self, matrix: Array) -> Array:
         return matrix[1:, 1:] if self.marginal.known_scale else matrix
 
+    @cached_property
     def _probes(self) -> Probes:
         tiers = self.marginal.tiers
-        if tiers[0].filter is not None:
-            return Probes([tiers[0].filter.matrix], _COLOURS)
+        if tiers[0].process is not None:
+            return Probes([tiers[0].process.matrix], _COLOURS)
         order, size = np.lexsort([tier.of_region for tier in tiers]), tiers[0].size
         chain = scipy.sparse.csr_array((np.ones(size - 1), (order[1:], order[:-1])), (size, size))
         return Probes([chain], _COLOURS)
+
+    @property
+    def probing_error(self) -> float:
+        """The relative error of the diagonal of the finest level's T."""
+        if self.hyper.ratios[0] == 0:
+            return 0.0
+        return self._probes.relative_error(
+            lambda block: self._gather(self.smoother.pull(self._spread(0, block)))[0]
+        )
 
     def _spread(self, level: int, shocks: Array) -> Array:
         """A @ shocks."""
@@ -74,7 +91,7 @@ class Sandwich:
 
     def _change(self, level: int, spatial: bool, shocks: Array) -> Array:
         """D @ shocks."""
-        own, value = self.marginal.tiers[level].filter, self.hyper.values[level]
+        own, value = self.marginal.tiers[level].process, self.hyper.values[level]
         if own is None or not spatial:
             return 2 * shocks
         return -own.generator(value, shocks) - own.generator(value, shocks, transpose=True)

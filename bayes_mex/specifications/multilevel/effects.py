@@ -88,15 +88,9 @@ class _System:
         self.pivots, self.least = [], np.ones(ratios.shape[1])
         for tier, ratio, value in zip(tiers, ratios, values, strict=True):
             own = np.ones((tier.size, 1))
-            if (spatial := tier.filter) is not None:
+            if (spatial := tier.process) is not None:
                 own = own + spatial.matrix.power(2).sum(axis=0)[:, None] * value**2
-                exponential = math.isinf(spatial.bound)
-                least = (
-                    np.exp(-np.abs(value) * spatial.scale)
-                    if exponential
-                    else 1 - np.abs(value) / spatial.bound
-                )
-                self.least = np.minimum(self.least, least**2)
+                self.least = np.minimum(self.least, spatial.least_gain(value) ** 2)
             self.pivots.append(own + ratio**2 * (tier.members @ counts))
             if tier is tiers[0]:
                 self.link, counts = counts * ratio / self.pivots[0], counts * own / self.pivots[0]
@@ -144,27 +138,6 @@ class _System:
         return x, int((~(size <= tolerance)).sum())
 
 
-def link(tier: Tier, value: Array) -> Array:
-    """A spatial parameter on a scale where the likelihood is about equally smooth everywhere."""
-    if tier.filter is None:
-        return value
-    return (
-        value * tier.filter.scale / 2
-        if math.isinf(tier.filter.bound)
-        else np.arctanh(value / tier.filter.bound)
-    )
-
-
-def unlink(tier: Tier, linked: float) -> float:
-    if tier.filter is None:
-        return 0.0
-    return (
-        2 * linked / tier.filter.scale
-        if math.isinf(tier.filter.bound)
-        else tier.filter.bound * math.tanh(linked)
-    )
-
-
 def conditionals(
     marginal: Marginal, hyper: Hyper, beta: Array, sigma: Array, region: Array, regressors: Array, y: Array
 ) -> Conditionals:
@@ -189,21 +162,21 @@ def conditionals(
         expected[:, at] = fine + net @ (inverse @ (net.T @ (sums[:, q:] @ weights[:, at])))
         variances[:, at] = part[:, -1] + np.einsum("ij,ij->i", net @ inverse, net)
 
-    points = np.column_stack([np.log(np.maximum(hyper.ratios[0], 1e-300)) / 2, link(tier, hyper.values[0])])
+    points = np.column_stack([np.log(np.maximum(hyper.ratios[0], 1e-300)) / 2, tier.linked(hyper.values[0])])
     tile = np.unique(
         np.floor((points - np.median(points, axis=0)) / _TILE + 0.5), axis=0, return_inverse=True
     )[1]
     for members in (np.flatnonzero(tile.ravel() == number) for number in range(tile.max() + 1)):
         low, high = points[members].min(axis=0), points[members].max(axis=0)
         sizes = [_TILE_NODES if moves else 1 for moves in high > low]
-        exact = tier.size <= _EXACT_REGIONS or tier.filter is None
+        exact = tier.size <= _EXACT_REGIONS or tier.process is None
         if sizes != [1, 1] and (exact or len(members) <= math.prod(sizes)):
             for at in members:
                 complete(at, finest(hyper.ratios[0, at], hyper.values[0, at]))
             continue
         centre, half = (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
         logs, links = (nodes(*axis) for axis in zip(centre, half, sizes, strict=True))
-        values = np.array([[finest(math.exp(2 * x), unlink(tier, t)) for x in logs] for t in links])
+        values = np.array([[finest(math.exp(2 * x), tier.unlinked(t)) for x in logs] for t in links])
         table = interpolate(values.swapaxes(0, 1), centre, half)
         table = table.with_coefficients(np.ascontiguousarray(table.coefficients))
         for part in chunks(len(members), values[0, 0].size):

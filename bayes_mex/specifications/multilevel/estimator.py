@@ -4,30 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.interpolate
 import scipy.optimize
 
-from bayes_mex.components.families import Discrete
+from bayes_mex.components.families import Family, damped
+from bayes_mex.data.frame import Frame
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum, grid_peaks, rivals, search
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
 
 _STRENGTHS = np.array([0.03, 0.15, 0.35, 0.7, 1.2, 2.0, 3.2, 5.0])
-_SAR_GRID = np.array([-0.995, -0.93, -0.75, -0.4, 0.0, 0.35, 0.6, 0.8, 0.92, 0.98, 0.997])
-_MESS_GRID = np.array([-0.99, -0.7, -0.45, -0.27, -0.12, 0.0, 0.15, 0.35, 0.65, 0.99])
 _STEP = 1e-3
-
-
-def limit(tier: Tier) -> float:
-    """How far the search takes a level's spatial parameter."""
-    if tier.filter is None:
-        return 0.0
-    return 6 / tier.filter.scale if math.isinf(tier.filter.bound) else 0.999 * tier.filter.bound
 
 
 @dataclass(frozen=True)
@@ -53,8 +45,8 @@ class Search:
             math.sqrt(np.count_nonzero(t.members @ marginal.counts) / marginal.counts.sum())
             for t in self.tiers
         ]
-        self.limits = np.array([limit(tier) for tier in self.tiers])
-        self.free = np.array([[True, tier.filter is not None] for tier in self.tiers])
+        self.limits = np.array([tier.search_limit for tier in self.tiers])
+        self.free = np.array([[True, tier.process is not None] for tier in self.tiers])
         self._gain = functools.cache(lambda at, value: self.tiers[at].gain(value))
 
     def hyper(self, point: Array) -> Hyper:
@@ -67,8 +59,8 @@ class Search:
 
     def scan(self, point: Array, at: int) -> list[tuple[float, Array]]:
         """The peaks of a grid over one level's parameters, with the others held."""
-        spatial = self.tiers[at].filter
-        grid = [0.0] if spatial is None else _MESS_GRID if math.isinf(spatial.bound) else _SAR_GRID
+        spatial = self.tiers[at].process
+        grid = (0.0,) if spatial is None else spatial.search_grid
         between, best = np.linspace(_STRENGTHS[0], _STRENGTHS[-1], 250), []
         for angle in np.arcsin(grid):
             trial, values = point.copy(), []
@@ -187,6 +179,7 @@ class Solution:
     found: Found
     loglik: float
     settled: bool = True
+    of_family: Mapping[str, float] = field(default_factory=dict)
 
 
 def maximum_likelihood(marginal: Marginal) -> Solution:
@@ -195,13 +188,15 @@ def maximum_likelihood(marginal: Marginal) -> Solution:
 
 
 def penalized_quasi_likelihood(
-    family: Discrete, tiers: Sequence[Tier], region: Array, regressors: Array, offset: Array
+    family: Family, tiers: Sequence[Tier], region: Array, frame: Frame
 ) -> Solution:
     """Breslow and Clayton (1993), with Laplace's approximation of the log-likelihood at the result."""
-    k, (predictor, cuts) = regressors.shape[1], family.start()
+    y, regressors, offset = frame.y, frame.regressors, 0.0 if frame.offset is None else frame.offset
+    k, (predictor, cuts) = regressors.shape[1], family.start(y)
+    extra = np.r_[cuts, np.ones(len(family.names) - len(cuts))]
     found, change, searched = None, math.inf, False
     for _ in range(40):
-        target, weights, columns, rows = family.working(predictor, cuts)
+        target, weights, columns, rows = family.working(y, predictor, extra)
         rows = np.pad(rows, ((0, 0), (k, 0)))
         marginal = Marginal(
             tiers, region, np.column_stack([regressors, columns]), target - offset, weights, rows
@@ -214,16 +209,16 @@ def penalized_quasi_likelihood(
         smoother, means = Smoother(marginal, found.hyper), marginal.residual_means(beta)[:, None]
         effects = smoother.total(means)[:, 0]
         step, cut_step = offset + regressors @ beta[:k] + effects[region] - predictor, beta[k:] - cuts
-        change = max(np.abs(step).max(), np.abs(cut_step).max(initial=0))
-        share = min(1.0, 3 / max(change, 1e-300))
-        while (np.diff(cuts + share * cut_step) <= 0).any():
-            share /= 2
+        share, change = damped(step, cuts, cut_step)
         predictor, cuts = predictor + share * step, cuts + share * cut_step
+        extra = family.most_likely(y, predictor, cuts)
         if (change < 1e-4 and searched) or (weights.min() < 1e-9 and change > 0.5 and searched):
             break
     assert found is not None
     matrix, logdet = marginal.system(found.hyper)
     logdet += np.linalg.slogdet(matrix[: marginal.q, : marginal.q])[1]
     penalty = effects @ smoother.pull(means)[:, 0]
-    loglik = family.log_density(family.y, predictor[None], cuts[None]).sum() - (penalty + logdet) / 2
-    return Solution(marginal, found, float(loglik), change < 1e-2)
+    loglik = family.log_density(y, predictor[None], extra[None]).sum() - (penalty + logdet) / 2
+    return Solution(
+        marginal, found, float(loglik), change < 1e-2, dict(zip(family.names, extra, strict=True))
+    )

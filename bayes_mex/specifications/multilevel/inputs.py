@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import INTERCEPT, Design, check_finite
+from bayes_mex.data.formula.design import INTERCEPT, Design, check_finite, check_rank
 from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.columns import adopt_column, find_column
 from bayes_mex.data.weights.matching import require_column
 from bayes_mex.errors import BayesMexError, collected, examples, suggestion
@@ -53,9 +54,9 @@ class Offset:
             self._formula = Formula(f"I({f'`{text}`' if text in columns else text}) ~ 1", columns)
         self.columns = self._formula.columns if self._formula else []
 
-    def values(self, data: pd.DataFrame, labels: pd.Index) -> Array:
+    def values(self, data: pd.DataFrame, labels: pd.Index) -> Array | None:
         if self._formula is None:
-            return np.zeros(len(data))
+            return None
         values = self._formula.outcome(data)[1]
         check_finite(values[:, None], [f"The offset {self._text}"], labels)
         return values
@@ -84,7 +85,7 @@ def check_sizes(tiers: Sequence[Tier], region: Array) -> None:
                 f"All observations lie in one {tier.column}, so its variance cannot be estimated. Drop that level."
             )
     finest = tiers[0]
-    if finest.filter is not None and math.isinf(finest.filter.bound) and finest.size > DENSE_REGIONS:
+    if finest.process is not None and finest.process.exponential and finest.size > DENSE_REGIONS:
         raise BayesMexError(
             f"{finest.column} has {finest.size:,} regions, and a matrix-exponential level takes at most "
             f"{DENSE_REGIONS:,}, because its precision is dense. Use process='sar', or MatrixExponentialNormal "
@@ -107,6 +108,45 @@ def known_regions(data: pd.DataFrame, finest: Tier, placed: Array) -> Array:
             "without observations, list it in regions= and in the weights, and fit again."
         )
     return region
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegionFrame(Frame):
+    """Rows in the table's order. `placed` marks the finest regions whose parents are known."""
+
+    tiers: Sequence[Tier]
+    placed: Array
+    regions: pd.DataFrame | None
+    offset_formula: Offset
+
+    def changed(self, data: pd.DataFrame) -> Self:
+        labels, region = row_labels(data), known_regions(data, self.tiers[0], self.placed)
+        if self.regions is not None:  # regional columns that the new data have are scenarios, and stay
+            data = data.assign(
+                **{name: self.regions[name].array[region] for name in self.regions if name not in data}
+            )
+        return replace(
+            self,
+            regressors=self.terms.regressors(self.design.changed(data, labels)),
+            labels=labels,
+            offset=self.offset_formula.values(data, labels),
+            codes=level_codes(self.tiers, region),
+        )
+
+
+def check_terms(frame: RegionFrame, cut_names: Sequence[str]) -> None:
+    terms = frame.terms.names
+    if cut_names:
+        check_rank(np.column_stack([np.ones(len(frame.y)), frame.regressors]), ["the cutpoints", *terms])
+    else:
+        check_rank(frame.regressors, terms, spare=2 * len(frame.tiers) + 1)
+    if taken := set(cut_names) & set(terms):
+        raise BayesMexError(f"The columns {examples(taken)} are named like cutpoints. Rename them.")
+
+
+def level_codes(tiers: Sequence[Tier], region: Array) -> dict[str, Array]:
+    """Each row's unit at every level, from its finest region."""
+    return {tiers[0].column: region} | {tier.column: tier.of_region[region] for tier in tiers[1:]}
 
 
 def read_arguments(given: dict[str, Any], reader: Any) -> dict[str, Any]:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.effects import dimension_of
+from bayes_mex.components.process import PROCESSES
 from bayes_mex.data.read.columns import adopt_column
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align, require_column
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.results.encoding import storable
 from bayes_mex.specifications.multilevel.tiers import Tier
 
@@ -200,8 +201,11 @@ def build_tiers(
             of_region[child[both]] = parent[both]
         else:
             of_region = np.arange(len(ids))
-        spatial = None if weights is None else FILTERS[level.process](weights.matrix)
-        tiers.append(Tier(level.column, ids.rename(level.column), of_region, spatial, weights))
+        column = level.column
+        process = None if weights is None else PROCESSES[level.process](weights.matrix, column)
+        tiers.append(
+            Tier(column, ids.rename(column), dimension_of(column), of_region, weights, process=process)
+        )
     placed = np.all([tier.of_region >= 0 for tier in tiers], axis=0)
     for tier in tiers:
         # Such a region has no observation, so any parent gives the same likelihood.

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +16,8 @@ import scipy.sparse
 
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, chunks, orthonormalize
-from bayes_mex.specifications.multilevel.tiers import Factor, Tier
+from bayes_mex.numerics.factorisations import Factor
+from bayes_mex.specifications.multilevel.tiers import Tier
 
 Slice = tuple[Array, float]  # the upper Cholesky factor of the basis's cross-products, and a log-determinant
 
@@ -88,7 +88,7 @@ class Marginal:
         if not self.known_scale:
             self._check_error(within, float(np.linalg.norm(reduced[:, k])))
         self._within, self._between = basis[: k + 1].T @ basis[: k + 1], np.ascontiguousarray(basis[k + 1 :])
-        self._shared: dict[float, Any] = {}
+        self._factors = tiers[0].factors(self.counts)
         self._slices: dict[tuple[float, float], Slice] = {}
 
     def _check_error(self, within: Array, size: float) -> None:
@@ -101,7 +101,7 @@ class Marginal:
             )
 
     def factor(self, ratio: float, value: float) -> Factor:
-        return self.tiers[0].factor(self.counts, float(ratio), float(value), self._shared)
+        return self._factors(float(ratio), float(value))
 
     def slice(self, ratio: float, value: float) -> Slice:
         """The cross-products with the finest level integrated out."""

@@ -1,63 +1,36 @@
-"""A level in numbers, and the factorisations that integrate out the finest level's effects.
-
-With S the level's filter, r its standard deviation over the residual's and N the regions' numbers of
-observations, the effects given the data have the covariance σ² V, with V = r² (S'S + r² N)⁻¹.
-"""
+"""A level in numbers."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
-import scipy.linalg
 import scipy.sparse
-import scipy.sparse.csgraph
-from scipy.linalg import blas, lapack
 
+from bayes_mex.components.effects import Random
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array, Sparse
-from bayes_mex.numerics.filters import Autoregressive, Filter
-
-if TYPE_CHECKING:
-    from bayes_mex.data.weights.weights import Weights
 
 DENSE_REGIONS = 4_000  # the most regions whose covariance is formed: coarser and matrix-exponential levels
-_SMALLEST_BLOCK = 64
 
 
 @dataclass(eq=False)
-class Tier:
-    """`of_region` has this level's unit for each of the finest regions."""
+class Tier(Random):
+    """Random effects in a hierarchy. `of_region` has this level's unit for each of the finest regions."""
 
-    column: str
-    ids: pd.Index
     of_region: Array
-    filter: Filter | None = None
     weights: Weights | None = None
-    _kept: dict[float, Array] = field(default_factory=dict, repr=False)
-
-    @property
-    def size(self) -> int:
-        return len(self.ids)
-
-    @property
-    def scale_name(self) -> str:
-        return f"sigma_{self.column}"
 
     @property
     def spatial_name(self) -> str:
-        return f"{self.filter.prefix}_{self.column}" if self.filter else ""
+        return self.process.name if self.process else ""
 
     @property
-    def dimension(self) -> str:
-        """The name of the effects' dimension in the draws."""
-        taken = self.column in ("chain", "draw", "term", "beta", "sigma", "cutpoint", "cutpoints")
-        return self.column.replace("/", "_") + "_id" * taken
+    def search_limit(self) -> float:
+        return self.process.search_limit if self.process else 0.0
 
     @cached_property
     def members(self) -> Sparse:
@@ -67,202 +40,21 @@ class Tier:
             (np.ones(count), (self.of_region, np.arange(count))), (self.size, count)
         )
 
-    def apply(self, value: Any, x: Array, transpose: bool = False) -> Array:
-        return self.filter.apply(value, x, transpose) if self.filter else x
-
-    def solve(self, value: Any, x: Array, transpose: bool = False) -> Array:
-        return self.filter.solve(value, x, transpose) if self.filter else x
-
-    def inverse(self, value: float) -> Array:
-        """S⁻¹ in full. The last few are kept."""
-        if value not in self._kept:
-            if len(self._kept) * self.size**2 > 2_000_000:
-                self._kept.clear()
-            self._kept[value] = self.solve(float(value), np.eye(self.size))
-        return self._kept[value]
-
     def gain(self, value: float) -> float:
         """Roughly, the effects' standard deviation over that of their innovations."""
-        if self.filter is None:
+        if self.process is None:
             return 1.0
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.size, 8))
         return float(np.sqrt(np.mean(self.solve(value, probes) ** 2)))
 
-    @cached_property
-    def _bands(self) -> Bands:
-        assert self.filter is not None
-        return Bands(self.filter.matrix)
+    @property
+    def link_unit(self) -> float:
+        """The step, on the scale of the process's link, over which any such likelihood is equally smooth."""
+        return self.process.pole_distance / (math.pi / 4) if self.process else 1.0
 
-    def factor(self, counts: Array, ratio: float, value: float, memo: dict[float, Any]) -> Factor:
-        """`memo` keeps, for these counts, the work that all ratios share."""
-        if self.filter is None:
-            return Diagonal(counts, ratio)
-        if isinstance(self.filter, Autoregressive):
-            return Banded(counts, ratio, value, self.filter, self._bands)
-        if value not in memo:
-            if len(memo) >= 3:
-                del memo[next(iter(memo))]
-            inverse = self.inverse(value)
-            seen = np.sqrt(counts[counts > 0, None]) * inverse[counts > 0]
-            precisions, vectors = scipy.linalg.eigh(seen.T @ seen, driver="evd", check_finite=False)
-            memo[value] = np.maximum(precisions, 0), inverse @ vectors
-        return Spectral(counts, ratio, *memo[value])
+    def linked(self, value: Any) -> Any:
+        """The process's parameter in those steps."""
+        return self.process.link(value) / self.link_unit if self.process else value
 
-
-class Factor(ABC):
-    """V at one pair of parameters. `logdet` is that of the observations' covariance over σ²."""
-
-    logdet: float
-    counts: Array
-
-    @abstractmethod
-    def smooth(self, columns: Array) -> Array:
-        """V @ columns."""
-
-    @abstractmethod
-    def variances(self) -> Array:
-        """The diagonal of V."""
-
-    @abstractmethod
-    def gram(self, columns: Array) -> Array:
-        """c' (I − √N V √N) c, for columns c of regional means times √N."""
-
-
-class Diagonal(Factor):
-    def __init__(self, counts: Array, ratio: float) -> None:
-        self.counts, self._share = counts, 1 / (1 + ratio**2 * counts)
-        self._variances, self.logdet = ratio**2 * self._share, float(np.log1p(ratio**2 * counts).sum())
-
-    def smooth(self, columns: Array) -> Array:
-        return self._variances[:, None] * columns
-
-    def variances(self) -> Array:
-        return self._variances
-
-    def gram(self, columns: Array) -> Array:
-        return columns.T @ (self._share[:, None] * columns)
-
-
-class Spectral(Factor):
-    """From the eigenvalues of S⁻ᵀ N S⁻¹ and `modes`, which is S⁻¹ times its eigenvectors."""
-
-    def __init__(self, counts: Array, ratio: float, precisions: Array, modes: Array) -> None:
-        self.counts, self._modes, self._ratio = counts, modes, ratio
-        self._share = 1 / (1 + ratio**2 * precisions[:, None])
-        self.logdet = float(np.log1p(ratio**2 * precisions).sum())
-
-    def smooth(self, columns: Array) -> Array:
-        return self._modes @ (self._ratio**2 * self._share * (self._modes.T @ columns))
-
-    def variances(self) -> Array:
-        return self._ratio**2 * np.einsum("ij,ij,j->i", self._modes, self._modes, self._share[:, 0])
-
-    def gram(self, columns: Array) -> Array:
-        root = np.sqrt(self.counts)[:, None]
-        shocks = self._ratio * self._share * (self._modes.T @ (root * columns))
-        residual = columns - self._ratio * root * (self._modes @ shocks)
-        return residual.T @ residual + shocks.T @ shocks
-
-
-class Bands:
-    """An order of the regions in which S'S is block tridiagonal, so that dense BLAS can factorise it."""
-
-    def __init__(self, matrix: Sparse) -> None:
-        n = matrix.shape[0]
-        reach = abs(matrix) + scipy.sparse.eye_array(n)
-        pattern = (reach.T @ reach).tocsr()
-        self.order = order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        pattern = pattern[order][:, order]
-        furthest = np.maximum.accumulate(np.maximum.reduceat(pattern.indices, pattern.indptr[:-1])) + 1
-        edges = [0]
-        while edges[-1] < n:
-            end = max(edges[-1] + _SMALLEST_BLOCK, int(furthest[edges[-1] - 1]) if edges[-1] else 0)
-            edges.append(n if end + _SMALLEST_BLOCK > n else end)
-        self.blocks = [slice(*pair) for pair in itertools.pairwise(edges)]
-        # Block i is stored by columns, as its square and then the rectangle below it.
-        starts, sizes = np.array(edges), np.append(np.diff(edges), 0)
-        self.sizes, self.offsets = sizes, np.r_[0, np.cumsum(sizes[:-1] * (sizes[:-1] + sizes[1:]))]
-
-        def cells(part: Any) -> tuple[Array, Array]:
-            part = scipy.sparse.tril(part.tocsr()[order][:, order]).tocoo()
-            own, block = (np.searchsorted(starts, at, side="right") - 1 for at in (part.row, part.col))
-            within = (part.col - starts[block]) * sizes[own] + part.row - starts[own]
-            return self.offsets[block] + (own > block) * sizes[block] ** 2 + within, part.data
-
-        self.linear, self.square = cells(matrix + matrix.T), cells(matrix.T @ matrix)
-        self.diagonal = np.sort(cells(scipy.sparse.eye_array(n))[0])
-
-    def cholesky(self, rho: float, added: Array) -> tuple[list[Array], list[Array]]:
-        """The diagonal and lower blocks of the factor of S'S + diag(added)."""
-        cells = np.zeros(self.offsets[-1])
-        cells[self.diagonal] = 1 + added[self.order]
-        cells[self.linear[0]] -= rho * self.linear[1]
-        cells[self.square[0]] += rho**2 * self.square[1]
-        squares: list[Array] = []
-        below: list[Array] = []
-        for start, size, following in zip(self.offsets, self.sizes[:-1], self.sizes[1:], strict=False):
-            square = cells[start : start + size**2].reshape(size, size, order="F")
-            if below:
-                square = blas.dsyrk(-1.0, below[-1], 1.0, square, lower=1, overwrite_c=1)
-            square, failed = lapack.dpotrf(square, lower=1, overwrite_a=1, clean=0)
-            if failed:
-                raise np.linalg.LinAlgError("The effects' precision is singular.")
-            squares.append(square)
-            if following:
-                part = cells[start + size**2 :][: size * following].reshape(following, size, order="F")
-                below.append(blas.dtrsm(1.0, square, part, side=1, lower=1, trans_a=1, overwrite_b=1))
-        return squares, below
-
-
-class Banded(Factor):
-    def __init__(self, counts: Array, ratio: float, rho: float, spatial: Filter, bands: Bands) -> None:
-        self.counts, self._ratio, self._rho, self._filter, self._bands = counts, ratio, rho, spatial, bands
-        self._squares, self._below = bands.cholesky(rho, ratio**2 * counts)
-        pivots = np.concatenate([square.diagonal() for square in self._squares])
-        self.logdet = 2 * (float(np.log(pivots).sum()) - spatial.logdet(rho))
-
-    def _forward(self, columns: Array) -> list[Array]:
-        """L⁻¹ columns, block by block and transposed."""
-        ordered, parts = columns[self._bands.order], []  # type: ignore[var-annotated]
-        for at, block in enumerate(self._bands.blocks):
-            part = ordered[block].T
-            if at:
-                part = blas.dgemm(-1.0, parts[-1], self._below[at - 1], 1.0, part, trans_b=1, overwrite_c=1)
-            parts.append(blas.dtrsm(1.0, self._squares[at], part, side=1, lower=1, trans_a=1, overwrite_b=1))
-        return parts
-
-    def _solve(self, columns: Array) -> Array:
-        result = np.empty(columns.shape)
-        if not columns.size:
-            return result
-        parts = self._forward(columns)
-        for at in reversed(range(len(parts))):
-            if at < len(self._below):
-                parts[at] = blas.dgemm(-1.0, parts[at + 1], self._below[at], 1.0, parts[at], overwrite_c=1)
-            parts[at] = blas.dtrsm(1.0, self._squares[at], parts[at], side=1, lower=1, overwrite_b=1)
-            result[self._bands.order[self._bands.blocks[at]]] = parts[at].T
-        return result
-
-    def smooth(self, columns: Array) -> Array:
-        return self._ratio**2 * self._solve(columns)
-
-    def variances(self) -> Array:
-        result, later = np.empty(len(self.counts)), np.zeros((0, 0))
-        for at in reversed(range(len(self._squares))):
-            inverse = lapack.dtrtri(self._squares[at], lower=1)[0]
-            own = inverse.T @ inverse
-            if at < len(self._below):
-                link = self._below[at] @ inverse
-                own += link.T @ later @ link
-            result[self._bands.order[self._bands.blocks[at]]], later = own.diagonal(), own
-        return self._ratio**2 * result
-
-    def gram(self, columns: Array) -> Array:
-        scaled = (self._ratio * np.sqrt(self.counts))[:, None]
-        room = 1 - abs(self._rho) / self._filter.bound
-        if room > 1e-3 * math.sqrt(1 + scaled.max() ** 2):
-            return columns.T @ columns - sum(part @ part.T for part in self._forward(scaled * columns))
-        # Near the bound that difference cancels, and this sum of squares does not.
-        solved = self._solve(scaled * columns)
-        residual, shocks = columns - scaled * solved, self._filter.apply(self._rho, solved)
-        return residual.T @ residual + shocks.T @ shocks
+    def unlinked(self, steps: float) -> float:
+        return float(self.process.link.inverse(steps * self.link_unit)) if self.process else 0.0

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import check_rank
-from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.data.formula.design import Design, check_rank
+from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.specifications.network.regression import Sample
@@ -124,3 +125,25 @@ def weak_identification(sample: Sample, names: Sequence[str], errors: Array) -> 
     if len(weak := np.array(names)[relative > 1]):
         return [f"These data barely identify {examples(weak)}, so Wald intervals are not reliable."]
     return []
+
+
+def without_singletons(design: Design, group: str) -> Design:
+    """Leave out those who are alone in their group: a fixed effect fits them exactly."""
+    alone = ~design.data[group].duplicated(keep=False).to_numpy()
+    if not alone.any():
+        return design
+    if alone.all():
+        raise BayesMexError(
+            f"{group!r} makes only groups of one, which fixed effects fit exactly. Check the column."
+        )
+    note = (
+        f"{alone.sum():,} groups of one person carry no information under fixed effects, and were dropped: "
+        f"{examples(design.data[group][alone])}."
+    )
+    warn(note)
+    rest = copy.copy(design)
+    rest.kept, rest.notes = design.kept.copy(), [*design.notes, note]
+    rest.kept[design.kept] = ~alone
+    rest.data, rest.labels = design.data[~alone], design.labels[~alone]
+    rest.y, rest.matrix = design.y[~alone], design.matrix[~alone]
+    return rest

@@ -10,8 +10,9 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
+from bayes_mex.numerics.groups import Direction
 from bayes_mex.results.conditional import Conditionals
-from bayes_mex.specifications.network.regression import Direction, Sample
+from bayes_mex.specifications.network.regression import Sample
 from bayes_mex.specifications.spatial import precision_diagonal
 
 _PIECE = 2_500  # people whose tables are built together
@@ -101,7 +102,7 @@ def _piece_moments(sample: Sample, values: Values) -> Callable[[Array], tuple[Ar
     between, lengths = _between(sample, phi, values.beta) if sample.random else (None, None)
 
     def moments(rows: Array) -> tuple[Array, Array]:
-        g, precision = plain._moments(rows)
+        g, precision = plain.moments(rows)
         load = loading.with_coefficients(loading.coefficients[..., rows])(phi) / values.sigma[:, None]
         if between is None or lengths is None:
             return g, precision - load**2

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,33 +9,34 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default, spatial_default
-from bayes_mex.components.spillovers import Channel
+from bayes_mex.components.effects import FixedGroups, Random
+from bayes_mex.components.families import Gaussian
+from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default
+from bayes_mex.components.process import MatrixExponential, notation
+from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT, Design
-from bayes_mex.data.read.ids import positions
+from bayes_mex.data.frame import Terms, UnitFrame, aligned, given_weights
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.data.weights.matching import align, require_column, row_ids, same_units
-from bayes_mex.data.weights.weights import Weights
-from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
-from bayes_mex.numerics.arrays import Array, chunks
-from bayes_mex.numerics.filters import Exponential
-from bayes_mex.numerics.groups import Groups
-from bayes_mex.numerics.multipliers import multipliers
-from bayes_mex.numerics.regression_table import Axis, RegressionTable, Surface
+from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
-from bayes_mex.specifications.model import Model
+from bayes_mex.specifications.model import read_priors
 from bayes_mex.specifications.network import checks, estimator
-from bayes_mex.specifications.network.effects import Values, conditionals, group_effects, reach
-from bayes_mex.specifications.network.regression import GroupRegression, Sample
+from bayes_mex.specifications.network.effects import conditionals
+from bayes_mex.specifications.network.engine import NetworkEngine
+from bayes_mex.specifications.network.regression import GroupRegression
 from bayes_mex.specifications.network.results import NetworkEstimate
 from bayes_mex.specifications.network.ties import nominations, within_groups
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
-    from bayes_mex.backend.builder import Builder
+    from bayes_mex.backend.direct import Direct
+    from bayes_mex.backend.likelihood import Likelihood
     from bayes_mex.results.posterior import Posterior
 
-_POOLING = "pooling_coordinate"  # the table's axis for σ_λ / σ
 _METHODS = {
     ("transformation", False): "QML after transformation, with a sandwich for skewness and kurtosis",
     ("transformation", True): "robust M-estimate after transformation, for {} heteroskedasticity",
@@ -46,7 +45,7 @@ _METHODS = {
 }
 
 
-class Network(Model):
+class Network(spatial.RegressionModel):
     """Peer effects in groups (Yang, Doğan and Taşpınar 2025): e^{αW} y = Xβ + WXγ + λ_group + u, e^{τM} u = ε.
 
     α is `alpha_lag`, the endogenous effect, and τ is `alpha_error`, the correlated one. Negative values
@@ -87,11 +86,11 @@ class Network(Model):
     ['effort', 'female', 'W_effort', 'W_female', 'alpha_lag', 'sigma']
     """
 
-    _kind = "network"
-    _title = "network model"
-    _weights_arguments = ("lag", "error")
-    _reads_weights = True  # in `_read_arguments`, which also takes nomination lists
-    _estimate_class = NetworkEstimate
+    kind = "network"
+    title = "network model"
+    weights_arguments = ("lag", "error")
+    estimate_class = NetworkEstimate
+    engine: NetworkEngine
 
     def __init__(
         self,
@@ -112,48 +111,44 @@ class Network(Model):
         check_choice("stray", stray, ("error", "drop"))
         table, random = as_table(data), effects == "random"
         require_column(table, group, "group")
-        given = {role: Weights(w) for role, w in (("lag", lag), ("error", error)) if w is not None}
-        self._group, self._id, self._ids = group, id, row_ids(table, id, list(given.values()))
-        self._names, self._between = [f"alpha_{role}" for role in given], f"sigma_{group}"
-        reserved = ["sigma", "beta", self._between, *self._names]
-        design = Design(formula, table, self._ids, missing=missing, structure=[id, group], reserved=reserved)
+        given = given_weights(lag=lag, error=error)
+        ids = row_ids(table, id, list(given.values()))
+        reserved = ["sigma", "beta", f"sigma_{group}", *(f"alpha_{role}" for role in given)]
+        design = Design(formula, table, ids, missing=missing, structure=[id, group], reserved=reserved)
         if not random:
-            design = _without_singletons(design, group)
-        self._weights, every_code = {}, pd.factorize(table[group])[0]
+            design = checks.without_singletons(design, group)
+        inside, every_code = {}, pd.factorize(table[group])[0]
         for role, weights in given.items():
-            inside, notes = within_groups(weights, self._ids, every_code, stray, role)
-            self._weights[role] = align(inside, self._ids, design.kept, f"{role} weights")
+            inside[role], notes = within_groups(weights, ids, every_code, stray, role)
             design.notes += notes
-
-        self._context = next((w.matrix for w in self._weights.values()), None)
-        self._own = [at for at, term in enumerate(design.terms) if random or term != INTERCEPT]
-        self._contextual: list[int] = []
-        if contextual is not False:
-            if self._context is None:
-                raise BayesMexError(
-                    "Contextual terms need a network. Pass lag= or error=, or contextual=False."
-                )
-            self._contextual = design.contextual(contextual, self._context)
-        self._own_terms = [design.terms[at] for at in self._own]
-        self._contextual_terms = [design.terms[at] for at in self._contextual]
-        self.terms = self._own_terms + [f"W_{term}" for term in self._contextual_terms]
+        networks = aligned(inside, ids, design.kept)
+        if contextual is not False and not networks:
+            raise BayesMexError("Contextual terms need a network. Pass lag= or error=, or contextual=False.")
+        context = next((weights.matrix for weights in networks.values()), None)
+        terms = Terms.of(design, intercept=random, contextual=contextual, context=context)
 
         codes, labels = pd.factorize(design.data[group], sort=True)
-        self._group_ids = pd.Index(np.asarray(labels), name=group)
-        filters = {role: Exponential(w.matrix) for role, w in self._weights.items()}
-        regressors = self._with_context(design.matrix)
-        self._sample = Sample(
-            design.y, regressors, Groups(codes), filters.get("lag"), filters.get("error"), random
+        groups = pd.Index(np.asarray(labels), name=group)
+        filters = MatrixExponential.of_roles(networks)
+        structure = Structure(
+            UnitFrame.of(terms, networks, id=id, ids=ids, groups=groups, codes={group: codes}),
+            Gaussian.of(design),
+            lag=filters.get("lag"),
+            error=filters.get("error"),
+            fixed=None if random else FixedGroups(group, groups, f"{group}_id", codes),
+            random=[Random(group, groups, f"{group}_id")] if random else [],
+            priors=read_priors(priors),
+            defaults=_defaults,
         )
-        checks.check_sample(self._sample, self.terms, group, self._group_ids)
-        if not self._sample.origin_free:
+        self.engine = NetworkEngine(structure)
+        checks.check_sample(self.engine.sample, terms.names, group, groups)
+        if not self.engine.sample.origin_free:
             design.notes.append(
                 "The lag network's rows do not all have one sum, so the model depends on the origin of "
                 f"{design.outcome}: adding a constant to it changes alpha_lag."
             )
-        self._peaks: list[estimator.Peak] = []  # found once, and shared by all estimators
         arguments = {"group": group, "contextual": contextual, "id": id, "effects": effects, "stray": stray}
-        super().__init__(design, priors, **given, **arguments, missing=missing)
+        super().__init__(structure, **given, **arguments, missing=missing)
 
     def estimate(
         self, approach: str = "direct", robust: bool = False, *, groupwise: bool = False
@@ -172,24 +167,24 @@ class Network(Model):
         check_choice("approach", approach, ("direct", "transformation"))
         check_choice("robust", robust, (False, True))
         check_choice("groupwise", groupwise, (False, True))
-        sample, direct = self._sample, approach == "direct"
-        checks.check_estimator(sample, self._design.labels, direct, robust, groupwise)
+        sample, names, direct = self.engine.sample, self.engine.names, approach == "direct"
+        checks.check_estimator(sample, self.structure.frame.labels, direct, robust, groupwise)
         regression = GroupRegression(sample)
-        self._peaks = self._peaks or estimator.find_peaks(regression)
-        found = estimator.solve(regression, self._peaks, self._names, direct, robust, groupwise)
-        errors = np.linalg.norm(found.root[len(self.terms) :][: len(self._names)], axis=1)
-        problems = found.problems + checks.weak_identification(sample, self._names, errors)
+        found = estimator.solve(regression, self.engine.peaks(regression), names, direct, robust, groupwise)
+        errors = np.linalg.norm(found.root[len(self.terms) :][: len(names)], axis=1)
+        problems = found.problems + checks.weak_identification(sample, names, errors)
         method = _METHODS[approach, robust].format("group-wise" if groupwise else "unknown")
-        params = dict(zip(self._parameters, found.values, strict=True))
+        params = dict(zip(self.structure.parameters, found.values, strict=True))
         if sample.random:
             method = "maximum likelihood, with errors from the observed information"
-            if found.converged and params[self._between] < 1e-5 * params["sigma"]:
-                params[self._between] = 0.0
+            between = self.structure.random[0].scale_name
+            if found.converged and params[between] < 1e-5 * params["sigma"]:
+                params[between] = 0.0
                 problems.append(
-                    f"{self._between} is estimated at zero, the edge of its range, where its Wald interval does "
+                    f"{between} is estimated at zero, the edge of its range, where its Wald interval does "
                     "not hold. fit() gives a valid one."
                 )
-        return NetworkEstimate._of(
+        return NetworkEstimate.of(
             self,
             params,
             found.root,
@@ -201,7 +196,7 @@ class Network(Model):
         )
 
     @classmethod
-    def _read_arguments(cls, given: dict[str, Any], reader: Any) -> dict[str, Any]:
+    def read_arguments(cls, given: dict[str, Any], reader: Any) -> dict[str, Any]:
         """A network is a weights file, or a table with `friends` or `edges` for `nominations`."""
         for role in {"lag", "error"} & set(given):
             entry = given[role]
@@ -217,202 +212,60 @@ class Network(Model):
             given[role] = weights if kind == "none" else weights.normalized(kind)
         return given
 
-    def _with_context(self, own: Array) -> Array:
-        if self._context is None:
-            return own[:, self._own]
-        return np.column_stack([own[:, self._own], self._context @ own[:, self._contextual]])
-
     @property
-    def _equation(self) -> str:
-        lag, error = self._sample.lag, self._sample.error
-        context = f" + {'W' if lag else 'M'} X γ" if self._contextual else ""
-        errors = "u, exp(alpha_error M) u = ε" if error else "ε"
-        return f"{'exp(alpha_lag W) y' if lag else 'y'} = X β{context} + group effect + {errors}"
+    def equation(self) -> str:
+        lag, error = self.structure.lag, self.structure.error
+        context = f" + {'W' if lag else 'M'} X γ" if self.structure.frame.terms.lagged else ""
+        errors = f"u, {notation(error, 'u', 'M')} = ε" if error else "ε"
+        return f"{notation(lag, 'y')} = X β{context} + group effect + {errors}"
 
-    @property
-    def _conditioning(self) -> str:
-        if self._sample.random:
-            return super()._conditioning
-        return f"the other observations, with a flat prior on the effects of {self._group}"
-
-    def _describe(self) -> dict[str, str]:
-        groups, kind = self._sample.groups, "random" if self._sample.random else "fixed"
-        facts = {
-            "Model": self._equation,
-            "Formula": self._design.formula.text,
-            "Observations": f"{groups.n:,}",
-        }
+    def _sample_facts(self) -> dict[str, str]:
+        groups, kind = self.engine.sample.groups, "random" if self.structure.random else "fixed"
         sizes = f"{groups.sizes.min():,} to {groups.sizes.max():,} people"
-        facts["Groups"] = f"{groups.count:,} by {self._group}, of {sizes}, with {kind} effects"
-        return facts | {f"{role.title()} weights": str(w) for role, w in self._weights.items()}
+        fact = f"{groups.count:,} by {self.engine.effects.column}, of {sizes}, with {kind} effects"
+        return super()._sample_facts() | {"Groups": fact}
 
-    def _default_parameters(self) -> dict[str, Parameter]:
-        sample = self._sample
-        columns = np.column_stack([sample.y, sample.regressors])
-        if not sample.random:
-            columns = sample.groups.demeaned(columns)
-        y = columns[:, 0]
-        parameters = coefficient_defaults(y, columns[:, 1:], self.terms)
-        for name, network in zip(self._names, sample.filters, strict=True):
-            parameters[name] = spatial_default(network.scale, network.bound)
-        parameters["sigma"] = scale_default(y.std())
-        if sample.random:  # without an intercept, the effects carry the outcome's level
-            spread = y.std() if INTERCEPT in self.terms else np.sqrt(np.mean(y * y))
-            parameters[self._between] = scale_default(spread)
-        return parameters
-
-    @property
-    def _sampler_defaults(self) -> tuple[int, float]:  # type: ignore[override]
-        return (300, 0.9) if self._sample.random else (200, 0.8)
-
-    def _axis_values(self, values: Any) -> Any:
-        found = {name: values[name] for name in self._names}
-        if self._sample.random:
-            found[_POOLING] = np.arcsinh(self._sample.pooling_scale * values[self._between] / values["sigma"])
-        return found
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        return conditionals(self.engine.sample, self.engine.values(draws))
 
     def _surface(self, estimate: Estimate) -> Surface:
-        sample, regression = self._sample, GroupRegression(self._sample)
-        axes = spatial.filter_axes(dict(zip(self._names, sample.filters, strict=True)), estimate)
-        anchor = np.array(list(self._axis_values(estimate.params).values()))
-        if sample.random:
-            error = self._peaks[0].spread[-1] if estimate.converged else math.inf
-            reach = min(10 * error, 3.0)
-            high = anchor[-1] + reach
-            low = max(anchor[-1] - 2 * reach, -0.07 * high)  # past zero, so that no draw is at the edge
-            axes.insert(0, Axis(_POOLING, (low + high) / 2, (high - low) / 2, limit=25.0))
-        return Surface(
-            axes, regression.slices(anchor, self._peaks[0].trace), regression.basis, regression.dof
-        )
+        return self.engine.surface(estimate.params)
 
-    def _build(self, builder: Builder, estimate: Estimate, table: RegressionTable | None) -> None:
-        if not self._sample.random:
-            return super()._build(builder, estimate, table)
-        import pymc as pm
+    def _table(self, plan: Plan) -> Likelihood:
+        from bayes_mex.specifications.network.likelihood import PooledRegression
 
-        from bayes_mex.backend.ops.kernel import constant
+        return PooledRegression(self.engine, plan) if self.structure.random else super()._table(plan)
 
-        assert table is not None
-        sigma, between = builder.parameter("sigma"), builder.parameter(self._between)
-        pm.Deterministic(_POOLING, pm.math.arcsinh(constant(self._sample.pooling_scale) * between / sigma))
-        builder.hidden.add(_POOLING)
-        builder.regression(table, self.terms, builder.point(table), sigma)
-        return None
+    def _direct(self, plan: Plan) -> Direct:
+        from bayes_mex.specifications.network.likelihood import NetworkDirect
 
-    def _values(self, draws: Draws) -> Values:
-        ratio = draws[self._between] / draws["sigma"] if self._sample.random else None
-        return Values(draws.matrix(self._names), draws.matrix(self.terms), draws["sigma"], ratio)
+        return NetworkDirect(self.engine, plan)
 
-    def _complete(
-        self, posterior: Any, estimate: Estimate, rng: np.random.Generator
-    ) -> tuple[Any, list[str]]:
-        mean, sd = group_effects(self._sample, self._values(Draws.from_posterior(posterior)))
-        effects = (mean + sd * rng.standard_normal(mean.shape)).reshape(*posterior["sigma"].shape, -1)
-        dimension = f"{self._group}_id"
-        posterior = posterior.assign({f"effect_{self._group}": (("chain", "draw", dimension), effects)})
-        problems, ratio = [], estimate.details.get("sandwich_over_curvature", 1.0)
-        if ratio > 1.2 and np.ptp(posterior["alpha_lag"].to_numpy()) > 0:
-            problems.append(
-                f"The posterior of {examples(self._names)} may be too narrow: the estimate's standard errors are "
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        sampled.add_effects([self.engine.effects], lambda draws: [self.engine.draw_effects(draws, rng)])
+        ratio = plan.estimate.details.get("sandwich_over_curvature", 1.0)
+        if ratio > 1.2 and not plan.fixed:
+            sampled.problems.append(
+                f"The posterior of {examples(self.engine.names)} may be too narrow: the estimate's standard errors are "
                 f"up to {ratio:.1f} times those of the likelihood's curvature, as can happen with small groups "
                 "and weakly identified networks. Use fit(robust=True)."
             )
-        return posterior.assign_coords({dimension: np.asarray(self._group_ids)}), problems
 
-    def _posterior_class(self) -> type[Posterior]:
+    def posterior_class(self) -> type[Posterior]:
         from bayes_mex.specifications.network.posterior import NetworkPosterior
 
         return NetworkPosterior
 
-    def _pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        return conditionals(self._sample, self._values(draws))
 
-    def _innovations(self, draws: Draws) -> Array:
-        sample, effects = self._sample, draws.vectors.get(f"effect_{self._group}")
-        effects = group_effects(sample, self._values(draws))[0] if effects is None else effects
-        y = np.repeat(sample.y[:, None], len(draws), axis=1)
-        u = sample.lag.apply(draws["alpha_lag"], y) if sample.lag else y
-        u -= sample.regressors @ draws.matrix(self.terms).T + effects.T[sample.groups.codes]
-        return ((sample.error.apply(draws["alpha_error"], u) if sample.error else u) / draws["sigma"]).T
-
-    @property
-    def _spillover_channel(self) -> Channel | None:
-        lag = self._sample.lag
-        return Channel(lag, self._own_terms, self._context, self._contextual_terms) if lag else None
-
-    def _alpha(self, draws: Draws) -> Array:
-        return draws["alpha_lag"] if self._sample.lag else np.zeros(len(draws))
-
-    def _impacts(self, draws: Draws) -> pd.DataFrame:
-        averages = multipliers(self._sample.lag, self._alpha(draws), self._context)
-        return spatial.impact_draws(draws, self._own_terms, self._contextual_terms, averages)
-
-    def _influence(self, draws: Draws, term: str | None) -> Callable[[slice], Array]:
-        """A function from a run of people to their influence, draws by people."""
-        weights = np.tile([1.0, 0.0], (len(draws), 1))
-        if term is not None:
-            known = [name for name in self._own_terms if name != INTERCEPT]
-            if term not in known:
-                raise BayesMexError(f"{term!r} is not a regressor of the formula. {suggestion(term, known)}")
-            weights[:, 0] = draws[term]
-            weights[:, 1] = draws[f"W_{term}"] if term in self._contextual_terms else 0.0
-        table = reach(self._sample, self._alpha(draws))
-        basis = table.basis(self._alpha(draws)[:, None])
-        own, contextual = basis * weights[:, :1], basis * weights[:, 1:]
-        return lambda people: own @ table.flat[:, people, 0] + contextual @ table.flat[:, people, 1]
-
-    def _drawn_effects(self, draws: Draws, rng: np.random.Generator, noise: bool) -> Array:
-        """The posterior's effects. Without them, fresh random effects, or the fixed ones that fit the data."""
-        if (name := f"effect_{self._group}") in draws.vectors:
-            return draws.vectors[name]
-        if not self._sample.random:
-            return group_effects(self._sample, self._values(draws))[0]
-        return noise * draws[self._between][:, None] * rng.standard_normal((len(draws), len(self._group_ids)))
-
-    def _predict(
-        self, draws: Draws, data: pd.DataFrame | None, rng: np.random.Generator, noise: bool
-    ) -> tuple[Array, pd.Index]:
-        design, sample, regressors = self._design, self._sample, self._sample.regressors
-        rows = np.arange(len(regressors))
-        if data is not None:
-            rows = same_units(data, self._id, design.labels, self._ids)
-            regressors = self._with_context(design.changed(data.iloc[rows], design.labels))
-            if self._group in data.columns:
-                codes = positions(pd.Index(np.asarray(data[self._group].iloc[rows])), self._group_ids)
-                if len(moved := design.labels[codes != sample.groups.codes]):
-                    raise BayesMexError(
-                        f"The new data move {examples(moved)} to another {self._group}, but the networks stay "
-                        "as they are. Change only the regressors."
-                    )
-        effects = self._drawn_effects(draws, rng, noise)
-        order, outcomes = np.argsort(rows), np.empty((len(draws), len(rows)))
-        for part in chunks(len(draws), len(rows), 500_000):
-            some = draws.take(part)
-            y = regressors @ some.matrix(self.terms).T + effects[part].T[sample.groups.codes]
-            if noise:
-                errors = rng.standard_normal(y.shape) * some["sigma"]
-                y += sample.error.solve(some["alpha_error"], errors) if sample.error else errors
-            outcomes[part] = (sample.lag.solve(some["alpha_lag"], y) if sample.lag else y)[order].T
-        return outcomes, design.labels[order]
-
-
-def _without_singletons(design: Design, group: str) -> Design:
-    """Leave out those who are alone in their group: a fixed effect fits them exactly."""
-    alone = ~design.data[group].duplicated(keep=False).to_numpy()
-    if not alone.any():
-        return design
-    if alone.all():
-        raise BayesMexError(
-            f"{group!r} makes only groups of one, which fixed effects fit exactly. Check the column."
-        )
-    note = (
-        f"{alone.sum():,} groups of one person carry no information under fixed effects, and were dropped: "
-        f"{examples(design.data[group][alone])}."
-    )
-    warn(note)
-    rest = copy.copy(design)
-    rest.kept, rest.notes = design.kept.copy(), [*design.notes, note]
-    rest.kept[design.kept] = ~alone
-    rest.data, rest.labels = design.data[~alone], design.labels[~alone]
-    rest.y, rest.matrix = design.y[~alone], design.matrix[~alone]
-    return rest
+def _defaults(structure: Structure) -> dict[str, Parameter]:
+    frame = structure.frame
+    columns = np.column_stack([frame.y, frame.regressors])
+    if structure.fixed is not None:
+        columns = structure.fixed.within(columns, frame)
+    y = columns[:, 0]
+    parameters = coefficient_defaults(y, columns[:, 1:], structure.terms)
+    parameters |= {process.name: process.default for process in structure.filters}
+    parameters["sigma"] = scale_default(y.std())
+    for effects in structure.random:  # without an intercept, the effects carry the outcome's level
+        parameters |= effects.defaults(y.std() if INTERCEPT in structure.terms else np.sqrt(np.mean(y * y)))
+    return parameters

@@ -17,7 +17,7 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, orthonormalize
 from bayes_mex.numerics.filters import Exponential
-from bayes_mex.numerics.groups import Groups
+from bayes_mex.numerics.groups import Direction, Groups
 from bayes_mex.numerics.regression_table import Slice
 
 
@@ -81,22 +81,6 @@ class Sample:
         lag, error = (f and Exponential(f.matrix[people][:, people]) for f in (self.lag, self.error))
         groups = Groups(np.unique(self.groups.codes[people], return_inverse=True)[1])
         return Sample(self.y[people], self.regressors[people], groups, lag, error, self.random)
-
-
-class Direction:
-    """The unit vector q of each group, end to end, and the squared lengths |c|²."""
-
-    def __init__(self, groups: Groups, c: Array) -> None:
-        self.groups, self.lengths = groups, groups.total(c * c)
-        self.q = c / np.sqrt(self.lengths)[groups.codes]
-
-    def split(self, columns: Array) -> tuple[Array, Array]:
-        """The within and between parts of each column."""
-        between = self.groups.total(self.q[:, None] * columns)
-        return columns - self.q[:, None] * between[self.groups.codes], between
-
-    def along(self, between: Array) -> Array:
-        return self.q * between[self.groups.codes]
 
 
 @dataclass(frozen=True)

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from bayes_mex.components.draws import Draws
+from bayes_mex.data.frame import Terms
 from bayes_mex.errors import BayesMexError, suggestion
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.estimate import Estimate, _wald
-from bayes_mex.specifications.network.effects import group_effects
-
-if TYPE_CHECKING:
-    from bayes_mex.specifications.network.model import Network
+from bayes_mex.results.estimate import Estimate, wald
+from bayes_mex.specifications.network.engine import NetworkEngine
 
 
-def side_by_side(model: Network, table: pd.DataFrame, intervals: str) -> pd.DataFrame:
+def side_by_side(terms: Terms, table: pd.DataFrame, intervals: str) -> pd.DataFrame:
     """A summary's first four columns, for each regressor and for its contextual twin."""
-    own, table = model._own_terms, pd.DataFrame(table).iloc[:, :4]
-    twins = [f"W_{term}" if term in model._contextual_terms else None for term in own]
+    own, table = terms.own_names, pd.DataFrame(table).iloc[:, :4]
+    twins = [f"W_{term}" if term in terms.lagged_names else None for term in own]
     halves = [table.loc[own].add_prefix("own_"), table.reindex(twins).set_axis(own).add_prefix("contextual_")]
     return Summary.of(pd.concat(halves, axis=1), f"Own and contextual effects, with {intervals} intervals")
 
@@ -32,7 +28,9 @@ def influence_title(term: str | None) -> str:
 class NetworkEstimate(Estimate):
     """What `Network.estimate()` returns."""
 
-    model: Network
+    @property
+    def _engine(self) -> NetworkEngine:
+        return self.model.engine
 
     @property
     def pseudo_r2(self) -> float:
@@ -41,38 +39,36 @@ class NetworkEstimate(Estimate):
 
     def own_and_contextual(self, prob: float = 0.95) -> pd.DataFrame:
         """Each regressor's own effect beside the effect of the same trait in those whom a person names."""
-        return side_by_side(self.model, self.summary(prob), f"{100 * prob:g}% Wald")
+        return side_by_side(self.model.structure.frame.terms, self.summary(prob), f"{100 * prob:g}% Wald")
 
     def effects(self, level: str | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Each group's effect. Its error counts the group's own noise and that of the parameters.
 
         Random effects are conditional means. Errors take the innovations to have one variance.
         """
-        model = self.model
-        if level not in (None, model._group):
+        groups = self._engine.effects
+        if level not in (None, groups.column):
             raise BayesMexError(
-                f"This model has no level {level!r}. {suggestion(str(level), [model._group])}"
+                f"This model has no level {level!r}. {suggestion(str(level), [groups.column])}"
             )
 
         def means(draws: Draws) -> pd.DataFrame:
-            return pd.DataFrame(
-                group_effects(model._sample, model._values(draws))[0], columns=model._group_ids
-            )
+            return pd.DataFrame(self._engine.effect_moments(draws)[0], columns=groups.ids)
 
-        table = self._delta(means, prob, "")
-        noise = group_effects(model._sample, model._values(Draws(self.params.to_frame().T)))[1][0]
-        table = _wald(table["estimate"], np.hypot(table["std_error"], noise), prob)
-        return Summary.of(table, f"Effects of {model._group}, with {100 * prob:g}% Wald intervals")
+        table = self.delta_method(means, prob, "")
+        noise = self._engine.effect_moments(Draws.at(self.params))[1][0]
+        table = wald(table["estimate"], np.hypot(table["std_error"], noise), prob)
+        return Summary.of(table, f"Effects of {groups.column}, with {100 * prob:g}% Wald intervals")
 
     def influence(self, term: str | None = None, prob: float = 0.95) -> pd.DataFrame:
         """What a unit shock to each person, or one more unit of a regressor, adds to the group's total outcome."""
-        labels = self.model._design.labels
+        labels = self.model.structure.frame.labels
 
         def values(draws: Draws) -> pd.DataFrame:
-            return pd.DataFrame(self.model._influence(draws, term)(slice(None)), columns=labels)
+            return pd.DataFrame(self._engine.influence(draws, term)(slice(None)), columns=labels)
 
-        return self._delta(values, prob, influence_title(term))
+        return self.delta_method(values, prob, influence_title(term))
 
-    def _facts(self) -> dict[str, str]:
-        facts = super()._facts()
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
         return facts | {"Fit": f"{facts['Fit']}, pseudo R² {self.pseudo_r2:.3f}"}

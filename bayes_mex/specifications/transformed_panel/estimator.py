@@ -13,10 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mex.components.transformation import Transformation
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum, grid_peaks, jacobian, maximize, search
-from bayes_mex.specifications.transformed_panel.columns import Columns, gaussian_loglik
 from bayes_mex.specifications.transformed_panel.components import Components
+from bayes_mex.specifications.transformed_panel.expansion import gaussian_loglik
 
 _ZERO = 1e-3  # below this, a coordinate in which the likelihood is even has reached its boundary
 _LARGEST_T = 14.0  # beyond it, rounding swamps the idiosyncratic error
@@ -46,7 +47,7 @@ def _place(phi: Array) -> Array:
 
 
 class Likelihood:
-    def __init__(self, columns: Columns, components: Components) -> None:
+    def __init__(self, columns: Transformation, components: Components) -> None:
         self.columns, self.components = columns, components
         self.k, self.n = columns.k, columns.n
 

@@ -3,39 +3,38 @@
 from __future__ import annotations
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex.errors import BayesMexError, collected
 from bayes_mex.results.posterior import Posterior
-from bayes_mex.specifications.transformed_panel.prediction import average_slopes
-
-if TYPE_CHECKING:
-    from bayes_mex.specifications.transformed_panel.model import TransformedPanel
-    from bayes_mex.specifications.transformed_panel.results import TransformedEstimate
+from bayes_mex.results.run import summarize
+from bayes_mex.specifications.transformed_panel.engine import TransformedEngine
+from bayes_mex.specifications.transformed_panel.results import TransformedEstimate
 
 
 class TransformedPosterior(Posterior):
     """What `TransformedPanel.fit()` returns."""
 
-    model: TransformedPanel
     estimate: TransformedEstimate
+
+    @property
+    def _engine(self) -> TransformedEngine:
+        return self.model.engine
 
     def elasticities(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The average of d log y / d log x for each continuous column x."""
-        return self._summarize(
-            average_slopes(self.model, self._draws, True), "Average elasticities", prob, kind
-        )
+        return summarize(self._engine.elasticities(self.run.draws), "Average elasticities", prob, kind)
 
-    def _report_extras(self) -> dict[str, Any]:
+    def report_extras(self) -> dict[str, Any]:
         extras: dict[str, Any] = {}
         with contextlib.suppress(BayesMexError):  # an outcome of both signs has none
             extras["Elasticities"] = self.elasticities()
-        if self.model._power_names and self.estimate.converged:
+        if self._engine.power_names and self.estimate.converged:
             extras["Tests of functional form"] = self.estimate.form_tests()
-            if self._record.hyper != "fixed":
+            if self.run.record.hyper != "fixed":
                 extras["Transformation"] = self._profile_figure()
         return extras
 
@@ -43,12 +42,12 @@ class TransformedPosterior(Posterior):
         """Each λ's posterior beside its profile likelihood."""
         from matplotlib.figure import Figure
 
-        names = self.model._power_names
-        across, bound = min(len(names), 3), 0.999 * self.model._likelihood.columns.bound
+        names = self._engine.power_names
+        across, bound = min(len(names), 3), 0.999 * self._engine.columns.bound
         down = -(-len(names) // across)
         figure = Figure(figsize=(2.2 + 2.8 * across, 3 * down), layout="constrained")
         for at, name in enumerate(names, 1):
-            axes, values = figure.add_subplot(down, across, at), self._draws[name]
+            axes, values = figure.add_subplot(down, across, at), self.run.draws[name]
             grid = np.clip(np.linspace(values.min(), values.max(), 25), -bound, bound)
             with collected():
                 profile = self.estimate.profile(grid, name).to_numpy()

@@ -10,10 +10,9 @@ from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.results.conditional import Conditionals
-from bayes_mex.specifications.transformed_panel.columns import Expansion
 from bayes_mex.specifications.transformed_panel.components import Components
 from bayes_mex.specifications.transformed_panel.estimator import Likelihood
-from bayes_mex.specifications.transformed_panel.strata import link, unlink
+from bayes_mex.specifications.transformed_panel.expansion import Expansion
 
 _ITERATIONS = 200
 
@@ -109,14 +108,14 @@ class Residuals:
         """diag Ω⁻¹ at some rows, for every draw. It is tabulated over the draws' range, and checked."""
         c, linked = self.components, self.points.copy()
         if c.spatial:
-            linked[:, -1] = link(c, linked[:, -1])
+            linked[:, -1] = c.spatial.link(linked[:, -1])
         cell = c.codes[0] if c.balanced or c.factors == 1 else np.arange(c.n)
         if not c.spatial and c.balanced:
             cell = np.zeros(c.n, dtype=int)
         size = int(cell.max()) + 1
 
         def exact(point: Array) -> Array:
-            point = np.append(point[:-1], unlink(c, point[-1])) if c.spatial else point
+            point = np.append(point[:-1], c.spatial.link.inverse(point[-1])) if c.spatial else point
             return c.at(point).precision_diagonal()[:size]
 
         table = tabulate_over(exact, linked, 1e-8, most_nodes=int(np.clip(3e7 / size, 125, 3000)))

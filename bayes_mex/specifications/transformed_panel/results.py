@@ -4,23 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.optimize
 import scipy.special
 
+from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
 from bayes_mex.numerics.optimize import rivals
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import Specification
 from bayes_mex.specifications.transformed_panel.bootstrap import bootstrap
-from bayes_mex.specifications.transformed_panel.prediction import average_slopes
-from bayes_mex.specifications.transformed_panel.simulator import Outcomes
-
-if TYPE_CHECKING:
-    from bayes_mex.specifications.transformed_panel.model import TransformedPanel
+from bayes_mex.specifications.transformed_panel.engine import TransformedEngine
 
 
 class TransformedEstimate(Estimate):
@@ -30,24 +28,26 @@ class TransformedEstimate(Estimate):
     `details["outside_share"]` is the share of its cells that left the transformation's range.
     """
 
-    model: TransformedPanel
+    @property
+    def _engine(self) -> TransformedEngine:
+        return self.model.engine
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         few = [
-            f"sigma_{name} rests on {len(ids)}" for name, ids in self.model._levels.items() if len(ids) < 10
+            f"{level.scale_name} rests on {level.size}"
+            for level in self.model.structure.random
+            if level.size < 10
         ]
         caution = f"{' and '.join(few)} effects, too few for a Wald interval: use the posterior's"
-        return super()._facts() | ({"Caution": caution} if few else {})
+        return super().facts() | ({"Caution": caution} if few else {})
 
     def elasticities(self, prob: float = 0.95) -> pd.DataFrame:
         """The average of d log y / d log x for each continuous column x, with delta-method intervals."""
-        return self._delta(
-            lambda draws: average_slopes(self.model, draws, True), prob, "Average elasticities"
-        )
+        return self.delta_method(self._engine.elasticities, prob, "Average elasticities")
 
     def profile(self, values: Any, name: str = "lambda") -> pd.Series:
         """The log-likelihood at each of these values of one λ, maximised over everything else."""
-        index, bound = self._index(name), self.model._likelihood.columns.bound
+        index, bound = self._index(name), self._engine.columns.bound
         grid = np.atleast_1d(np.asarray(values, dtype=float))
         if grid.ndim > 1 or not (np.abs(grid) < bound).all():
             raise BayesMexError(f"profile needs a list of values between {-bound:.3g} and {bound:.3g}.")
@@ -56,7 +56,7 @@ class TransformedEstimate(Estimate):
     def profile_interval(self, prob: float = 0.95, name: str = "lambda") -> tuple[float, float]:
         """The values of one λ that a likelihood-ratio test does not reject. An open end is infinite."""
         check_probability(prob)
-        index, columns = self._index(name, tested=True), self.model._likelihood.columns
+        index, columns = self._index(name, tested=True), self._engine.columns
         level = self.loglik - self._inflation([name]) * scipy.special.chdtri(1, 1 - prob) / 2
         centre, error, ends = self.params[name], self.std_errors[name], []
         for limit in (0.0 if columns.transform.even else -columns.bound, columns.bound):
@@ -79,7 +79,7 @@ class TransformedEstimate(Estimate):
         of λ (Rao and Scott 1981). The dual-power family has no linear member, and its log form lies on
         the boundary, so the statistic is referred to a mixture of chi-squared laws.
         """
-        names, even = self.model._power_names, self.model._likelihood.columns.transform.even
+        names, even = self._engine.power_names, self._engine.columns.transform.even
         self._index(names[0] if names else "lambda", tested=True)
         rows, df, inflation = {}, len(names), self._inflation(names)
         for form, value in {"log": 0.0, "linear": 1.0}.items():
@@ -97,7 +97,7 @@ class TransformedEstimate(Estimate):
         return Summary.of(table, f"Likelihood-ratio tests of {examples(names)}", notes=notes)
 
     def _index(self, name: str, tested: bool = False) -> int:
-        names = self.model._power_names
+        names = self._engine.power_names
         if name not in names:
             remedy = suggestion(name, names) if names else "Leave out power= to estimate it."
             raise BayesMexError(f"{name!r} is not an estimated transformation parameter. {remedy}")
@@ -109,7 +109,7 @@ class TransformedEstimate(Estimate):
 
     def _held(self, held: Mapping[int, float]) -> float:
         try:
-            found = self.model._likelihood.maximum(held, self.model._solution)
+            found = self._engine.likelihood.maximum(held, self._engine.solution)
         except np.linalg.LinAlgError:
             found = None
         if found is None or not found.converged:
@@ -121,12 +121,17 @@ class TransformedEstimate(Estimate):
         names = [name for name in names if self.std_errors[name] > 0]
         if "outside_share" not in self.details or not names:
             return 1.0
-        plain = self.model._solution.root()[[len(self.model.terms) + 1 + self._index(name) for name in names]]
+        plain = self._engine.solution.root()[
+            [len(self.model.terms) + 1 + self._index(name) for name in names]
+        ]
         return float(np.trace(np.linalg.solve(plain @ plain.T, self.cov.loc[names, names]))) / len(names)
 
 
-def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: bool, seed: int) -> Estimate:
-    likelihood, solution, names = model._likelihood, model._solution, list(model._parameters)
+def estimate(
+    model: Specification, robust: bool, resamples: int, rescale: bool, seed: int
+) -> TransformedEstimate:
+    engine: TransformedEngine = model.engine
+    likelihood, solution, names = engine.likelihood, engine.solution, list(model.structure.parameters)
     _, sigma, powers, _ = likelihood.split(solution.values)
     if sigma < (3e-7 if solution.converged else 1e-5):
         raise BayesMexError(
@@ -134,9 +139,9 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
             "terms that the outcome was computed from."
         )
     values, k = likelihood.reported(solution.values, natural=True), likelihood.k
-    searched = [*model._power_names, *model._sigma_names[:-1], *model._spatial_names]
+    searched = [*engine.power_names, *engine.sigma_names[:-1], *engine.spatial_names]
     at_zero = [name for name, free in zip(searched, solution.free[k + 1 :], strict=True) if not free]
-    problems, details = [_boundary(model, name) for name in at_zero], dict[str, Any](at_zero=at_zero)
+    problems, details = [_boundary(engine, name) for name in at_zero], dict[str, Any](at_zero=at_zero)
     method, root = "QML, with errors from the Hessian", np.full((len(names), len(names)), np.nan)
     if not solution.converged:
         problems.append(
@@ -145,7 +150,7 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
         )
     else:
         root = solution.root()
-        problems += _truncation(model)
+        problems += _truncation(engine)
         if robust:
             method = f"QML, with errors from {resamples:,} resamples of the error components"
             found = bootstrap(likelihood, solution.values, resamples, rescale, np.random.default_rng(seed))
@@ -175,7 +180,7 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
             "At this lambda a transformed variable is constant to 11 digits, so the intercept, the posterior and "
             "predictions lose accuracy. Change its units so that its values are near 1."
         )
-    return TransformedEstimate._of(
+    return TransformedEstimate.of(
         model,
         dict(zip(names, values, strict=True)),
         root,
@@ -187,12 +192,12 @@ def estimate(model: TransformedPanel, robust: bool, resamples: int, rescale: boo
     )
 
 
-def _truncation(model: TransformedPanel) -> list[str]:
+def _truncation(engine: TransformedEngine) -> list[str]:
     """A warning if the range of h cuts off enough of the errors' law to bias λ against its standard error."""
-    columns, components = model._likelihood.columns, model._likelihood.components
+    columns, components = engine.columns, engine.components
     if columns.k not in columns.free:
         return []
-    beta, sigma, powers, point = model._likelihood.split(model._solution.values)
+    beta, sigma, powers, point = engine.likelihood.split(engine.solution.values)
     table = columns.at(powers)
     fitted, scaling = beta @ table[:-1, :-2], columns.scaling(powers, table[:, -2])
     effects = components.at(point).effects(components.sums(table[-1:, :-2] - fitted))
@@ -210,10 +215,10 @@ def _truncation(model: TransformedPanel) -> list[str]:
     ]
 
 
-def _boundary(model: TransformedPanel, name: str) -> str:
-    if name in model._spatial_names:
+def _boundary(engine: TransformedEngine, name: str) -> str:
+    if name in engine.spatial_names:
         return f"{name} is not identified without variance in the unit effects, and is reported as 0."
-    if name in model._power_names:
+    if name in engine.power_names:
         return (
             f"{name} is estimated at zero, the log form, and has no standard error. Use profile_interval()."
         )

@@ -9,27 +9,16 @@ A spatial factor's part is a polynomial table, compressed to the few matrices th
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.chebyshev import Table, tabulate
-from bayes_mex.specifications.transformed_panel.columns import Expansion, gaussian_loglik
-from bayes_mex.specifications.transformed_panel.components import Components, Spatial
-
-
-def link(components: Components, value: Array) -> Array:
-    """The spatial parameter on the scale on which it is tabulated."""
-    assert components.spatial is not None
-    bound = components.spatial.bound
-    return value * components.spatial.scale if math.isinf(bound) else np.arctanh(value / bound)
-
-
-def unlink(components: Components, linked: Array) -> Array:
-    assert components.spatial is not None
-    bound = components.spatial.bound
-    return linked / components.spatial.scale if math.isinf(bound) else bound * np.tanh(linked)
+from bayes_mex.numerics.axes import Axis, tabulate_on
+from bayes_mex.numerics.chebyshev import Table
+from bayes_mex.specifications.transformed_panel.components import Components
+from bayes_mex.specifications.transformed_panel.expansion import Expansion, gaussian_loglik
 
 
 @dataclass(frozen=True)
@@ -49,10 +38,8 @@ class Strata:
     table: Table | None
 
     @classmethod
-    def of(
-        cls, expansion: Expansion, components: Components, centre: Array, half: Array, error: float
-    ) -> Strata:
-        """`centre` and `half` bound a spatial factor's t and linked parameter; `error` is allowed in its table."""
+    def of(cls, expansion: Expansion, components: Components, axes: Sequence[Axis], error: float) -> Strata:
+        """`axes` are those of a spatial factor's t and its parameter, and `error` is allowed in its table."""
         c, basis = components, expansion.basis
         sums, second = np.split(c.sums(basis), [c.sizes[0]])
         counts = np.maximum(c.counts[0], 1)[:, None]
@@ -73,7 +60,7 @@ class Strata:
             grams.append(contrasts.T @ contrasts)
             loadings.append((0, c.sizes[0], c.sizes[1] - 1))
         if c.spatial:
-            table, spanning = _spatial_table(c, sums, centre, half, error)
+            table, spanning = _spatial_table(c, sums, axes, error)
             grams += list(spanning)
         else:
             for count in c.classes[0]:
@@ -88,8 +75,8 @@ class Strata:
         phi = np.append(c.ratios(point) ** 2, 0.0)[:2]
         divisors = 1 + self.loadings[:, :2] @ phi
         weights, logdet = 1 / divisors, self.loadings[:, 2] @ np.log(divisors)
-        if self.table is not None:
-            tabled = self.table(np.array([point[0], link(c, point[-1])]))
+        if self.table is not None and c.spatial is not None:
+            tabled = self.table(np.array([point[0], c.spatial.link(point[-1])]))
             weights, logdet = np.r_[weights, tabled[1:]], logdet - 2 * tabled[0]
         gram, (series, _, jacobian) = (
             np.tensordot(weights, self.grams, 1),
@@ -103,16 +90,14 @@ class Strata:
         )
 
 
-def _spatial_table(
-    c: Components, sums: Array, centre: Array, half: Array, error: float
-) -> tuple[Table, Array]:
+def _spatial_table(c: Components, sums: Array, axes: Sequence[Axis], error: float) -> tuple[Table, Array]:
     means, (upper, right) = sums / np.maximum(c.counts[0], 1)[:, None], np.triu_indices(sums.shape[1])
 
     def between(point: Array) -> Array:
-        first = Spatial(c, (math.sinh(point[0]) / c.typical[0]) ** 2, float(unlink(c, point[1])))
-        return np.append(-first.logdet / 2, (sums.T @ (means - first.solve(sums)))[upper, right])
+        first = c.first_factors(abs(math.sinh(point[0])) / c.typical[0], float(point[1]))
+        return np.append(-first.logdet / 2, (sums.T @ (means - first.smooth(sums)))[upper, right])
 
-    full = tabulate(between, centre, half, np.r_[1e-4, np.full(len(upper), error)], [9, 9], most_nodes=4500)
+    full = tabulate_on(axes, between, np.r_[1e-4, np.full(len(upper), error)], start=[9, 9], most_nodes=4500)
     left, sizes, directions = np.linalg.svd(full.flat[:, 1:], full_matrices=False)
     rank = max(1, int((sizes > error).sum()))
     spanning = np.zeros((rank, sums.shape[1], sums.shape[1]))

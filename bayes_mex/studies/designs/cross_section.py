@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.process import PROCESSES
 from bayes_mex.errors import collected
-from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications import model_class
 from bayes_mex.studies.networks import nearest_neighbours
 from bayes_mex.studies.results import Row, estimate_rows
@@ -26,7 +26,7 @@ class Heteroskedastic:
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         points, x = rng.random((self.n, 2)), rng.normal(size=self.n)
         w, m = nearest_neighbours(points, 3), nearest_neighbours(points, 8)
-        lag, error = (FILTERS[self.process](weights.sparse) for weights in (w, m))
+        lag, error = (PROCESSES[self.process](weights.sparse) for weights in (w, m))
         y = lag.solve(self.lag, 1 + x + error.solve(self.error, np.abs(x) * rng.normal(size=self.n)))
         arguments = {"formula": "y ~ x", "data": pd.DataFrame({"y": y, "x": x}), "lag": w, "error": m}
         model = model_class(self.process)(**arguments)  # type: ignore[arg-type]
@@ -51,7 +51,7 @@ class NetworkChoice:
         points, data = rng.random((self.n, 2)), pd.DataFrame(rng.normal(size=(self.n, 2)), columns=["a", "b"])
         networks = {str(count): nearest_neighbours(points, count) for count in (4, 8, 16)}
         right = str(rng.choice(list(networks)))
-        data["y"] = FILTERS["mess"](networks[right].sparse).solve(
+        data["y"] = PROCESSES["mess"](networks[right].sparse).solve(
             self.alpha, 1 + data["a"] + data["b"] + rng.normal(size=self.n)
         )
         with collected():  # few draws suffice for a ranking, but would warn of low ESS

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.process import PROCESSES
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
-from bayes_mex.numerics.filters import FILTERS
 from bayes_mex.specifications.multilevel import Level, Multilevel
 from bayes_mex.studies.networks import rook
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
@@ -38,7 +38,7 @@ class RegionalCoverage:
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         data, regions, weights = _lattice(self.side, self.people, rng)
         shocks = np.sqrt(self.variance) * rng.standard_normal(len(regions))
-        total = 1 + 0.5 * regions["z"].to_numpy() + FILTERS["sar"](weights.sparse).solve(self.rho, shocks)
+        total = 1 + 0.5 * regions["z"].to_numpy() + PROCESSES["sar"](weights.sparse).solve(self.rho, shocks)
         data["y"] = data["x"] + total[data["region"]] + rng.standard_normal(len(data))
         model = Multilevel("y ~ x + z", data, levels=[Level("region", weights)], regions=regions)
         rows: list[Row] = []
@@ -69,7 +69,7 @@ class Recovery:
     chains: int = 2
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        check_choice("process", self.process, FILTERS)
+        check_choice("process", self.process, PROCESSES)
         data, regions, weights = _lattice(self.side, self.people, rng)
         data["exposure"] = rng.uniform(0.5, 2, len(data))
         data["y"] = np.arange(len(data)) % (2 if self.family == "bernoulli" else 4)

@@ -93,7 +93,7 @@ def _variance_rows(estimate: Estimate, method: str) -> list[Row]:
     if not estimate.converged:
         return []
     sigma, rows = estimate.params["sigma"], []
-    roots = dict(zip(estimate.params.index, np.nan_to_num(estimate._root), strict=True))
+    roots = dict(zip(estimate.params.index, np.nan_to_num(estimate.cov_root), strict=True))
     found = {"variance": (1.0, sigma**2, {"sigma": 2 * sigma})}
     for level in ("unit", "time"):
         ratio = estimate.params[f"sigma_{level}"] / sigma

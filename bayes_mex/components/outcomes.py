@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 
 from bayes_mex.components.transforms import BoxCox
+from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array
 
 _NEAR = 8.5  # standard deviations, beyond which a normal has no mass in double precision
@@ -53,3 +54,17 @@ class Outcomes:
         for node, weight in zip(_NODES.tolist(), _WEIGHTS / _WEIGHTS.sum(), strict=True):
             total += weight * self.at(node)
         return total
+
+
+def warn_of_range(transform: BoxCox, lost: float, unbounded: float) -> None:
+    """Say so if a share of the probability was `lost`, or a share of the means is `unbounded`."""
+    if lost > 1e-3:
+        warn(
+            f"The model puts {lost:.2%} of its probability on values that the {transform.title} transformation "
+            "cannot reach, so the errors were truncated. transform='dualpower' has no such gap."
+        )
+    if unbounded:
+        warn(
+            f"At these values of lambda, {unbounded:.2%} of the predictions have so heavy a tail "
+            "that their means are not reliable. Use the quantiles of predict(noise=True)."
+        )

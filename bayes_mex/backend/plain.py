@@ -1,0 +1,123 @@
+"""The plain PyMC model of a structure: named free variables with their priors, and the observed `y`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_mex.backend import equation, laws
+from bayes_mex.backend.distributions import process_normal
+from bayes_mex.backend.equation import Equation
+from bayes_mex.backend.symbolic import AS_LITERALS
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.effects import Random
+from bayes_mex.components.structure import Structure
+from bayes_mex.components.transformation import Scaling
+from bayes_mex.errors import collected
+from bayes_mex.numerics.arrays import Array
+
+_RESERVED = ("y", "observation", "likelihood", "adjustment")
+
+
+def add_variables(structure: Structure, held: Mapping[str, float]) -> dict[str, Any]:
+    """Add the model to the one in context, and return its parameters by name. Those `held` are `pm.Data`."""
+    scalars = [name for name in structure.parameters if name not in structure.terms]
+    values = {name: pm.Data(name, np.array(held[name])) for name in scalars if name in held}
+    transformation, scaling = structure.transformation, None
+    if transformation is not None:
+        for name in transformation.names:
+            if name not in values:
+                values[name] = laws.scalar(name, structure.parameters[name])
+        scaling = equation.scaling(transformation, values, AS_LITERALS)
+    for name in scalars:
+        if name not in values:
+            values[name] = _scalar(structure, name, values, scaling)
+    if structure.terms:
+        values["beta"] = _coefficients(structure, held, scaling)
+    for effects in structure.random:
+        values[effects.name] = _effects(effects, values, absent=held.get(effects.scale_name) == 0)
+    _Outcome(structure, values).observe()
+    return values
+
+
+def _scalar(structure: Structure, name: str, values: Mapping[str, Any], scaling: Scaling | None) -> Any:
+    parameter, cuts = structure.parameters[name], structure.family.cut_names
+    if name in cuts:
+        at = cuts.index(name)
+        return laws.cutpoint(name, parameter, structure.cutpoints, at, values[cuts[at - 1]] if at else None)
+    return laws.scalar(name, parameter, scaling.unit if scaling and parameter.standardized else None)
+
+
+def _coefficients(structure: Structure, held: Mapping[str, float], scaling: Scaling | None) -> Any:
+    model, terms = pm.modelcontext(None), structure.terms
+    model.add_coord("term", terms)
+    if scaling is not None and structure.transformation is not None:
+        chosen = structure.standardized_terms
+        stated = replace(scaling, intercept=structure.transformation.intercept).only(chosen, AS_LITERALS)
+        return laws.coefficients("beta", "term", [structure.parameters[term] for term in terms], stated)
+    free = [term for term in terms if term not in held]
+    if free == terms:
+        return laws.coefficients("beta", "term", [structure.parameters[term] for term in terms])
+    beta = pm.Data("beta_held", np.array([held.get(term, 0.0) for term in terms]))
+    if free:
+        model.add_coord("free_term", free)
+        sampled = laws.coefficients("beta_free", "free_term", [structure.parameters[term] for term in free])
+        beta = pt.set_subtensor(beta[[terms.index(term) for term in free]], sampled)
+    return pm.Deterministic("beta", pt.specify_shape(beta, (len(terms),)), dims="term")
+
+
+def _effects(effects: Random, values: Mapping[str, Any], absent: bool) -> Any:
+    """A static shape keeps PyMC from redrawing the effects when a trace spells their labels otherwise."""
+    dimension = effects.dimension + "_id" * (effects.dimension in _RESERVED)
+    pm.modelcontext(None).add_coord(dimension, effects.ids)
+    scale, options = values[effects.scale_name], {"dims": dimension, "shape": (effects.size,)}
+    if absent:
+        return pm.Deterministic(effects.name, pt.zeros(effects.size), dims=dimension)
+    if effects.process is None:
+        return pm.Normal(effects.name, 0.0, scale, **options)
+    return process_normal(effects.name, effects.process, values[effects.process.name], scale, dimension)
+
+
+class _Outcome:
+    """The law of y given all the parameters, which come in the order of `names`."""
+
+    def __init__(self, structure: Structure, values: Mapping[str, Any]) -> None:
+        self.structure, self.names, self.inputs = structure, list(values), list(values.values())
+
+    def observe(self) -> None:
+        observed = self.structure.frame.observed
+        y = observed.to_numpy()
+        pm.modelcontext(None).add_coord("observation", observed.index)
+        laws.law(
+            "y",
+            self.inputs,
+            len(y),
+            self.log_density,
+            self.draw,
+            lambda *_: pt.constant(y),
+            observed=y,
+            dims="observation",
+        )
+        pm.Deterministic("likelihood", self.log_density(y, *self.inputs))
+
+    def log_density(self, y: Any, *inputs: Any) -> Any:
+        values = dict(zip(self.names, inputs, strict=True))
+        formula = Equation(self.structure, values, AS_LITERALS)
+        extra = [values[name] for name in self.structure.family.names]
+        predictor = formula.predictor(values.get("beta"), values)
+        return formula.log_density(y, predictor, pt.stack(extra) if extra else pt.zeros(0))
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        values = dict(zip(self.names, inputs, strict=True))
+        scalars = dict(zip(self.structure.terms, values.pop("beta", ()), strict=True))
+        scalars |= {name: float(value) for name, value in values.items() if value.ndim == 0}
+        vectors = {name: value[None] for name, value in values.items() if value.ndim == 1}
+        draws = self.structure.with_fixed_effects(Draws(pd.DataFrame([scalars]), vectors), rng)
+        with collected():  # what `predict` warns of over all draws means nothing for one
+            return self.structure.simulate(draws, self.structure.frame, rng)[0]

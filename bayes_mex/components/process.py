@@ -1,0 +1,158 @@
+"""A spatial or network process: a filter with its parameter's name, default prior and notation."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_mex.components.priors import Parameter, Prior
+from bayes_mex.data.weights.weights import Weights
+from bayes_mex.numerics import factorisations
+from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.chebyshev import Table, interpolate, nodes
+from bayes_mex.numerics.factorisations import Factor
+from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
+
+Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
+LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
+
+
+class Process(Filter):
+    """S(value) on the weights `matrix`. `role` completes the parameter's name, as in alpha_lag or rho_city."""
+
+    prefix: ClassVar[str]
+    exponential: ClassVar[bool]  # which of the two algorithms a compiled graph runs
+    sign: ClassVar[float]  # of W in S(value) − I for a small value
+    search_grid: ClassVar[tuple[float, ...]]  # where to start a search, as shares of `search_limit`
+    pole_distance: ClassVar[
+        float
+    ]  # of a likelihood with such effects from the real axis, on the link's scale
+    effects_reach: ClassVar[float]  # how far, on that scale, such a likelihood keeps its digits
+
+    def __init__(self, matrix: Sparse, role: str = "") -> None:
+        super().__init__(matrix)
+        self.name = f"{self.prefix}_{role}"
+        self._inverses: dict[float, Array] = {}
+
+    @classmethod
+    def of_roles(cls, weights: Mapping[str, Weights]) -> dict[str, Process]:
+        return {role: cls(own.matrix, role) for role, own in weights.items()}
+
+    @property
+    @abstractmethod
+    def default(self) -> Parameter:
+        """The parameter with its default prior."""
+
+    @property
+    def unbounded_default(self) -> Parameter:
+        """A normal prior scaled by W's typical row sum, which suits a filter that is never inverted."""
+        return Parameter(Prior("Normal", (0.0, 2.5 / self.scale)))
+
+    @abstractmethod
+    def notation(self, weights: str = "W") -> str:
+        """S in plain text."""
+
+    @property
+    @abstractmethod
+    def search_limit(self) -> float:
+        """How far a search takes the parameter of random effects."""
+
+    @abstractmethod
+    def least_gain(self, value: Array) -> Array:
+        """Roughly the smallest factor by which S shrinks a vector."""
+
+    @abstractmethod
+    def factors(self, counts: Array) -> Factors:
+        """What integrates out effects that follow this process and have these numbers of observations."""
+
+    def inverse(self, value: float) -> Array:
+        """S⁻¹ in full, for a small network. The last few are kept."""
+        if value not in self._inverses:
+            if len(self._inverses) * self.n**2 > 2_000_000:
+                self._inverses.clear()
+            self._inverses[value] = self.solve(float(value), np.eye(self.n))
+        return self._inverses[value]
+
+
+class MatrixExponential(Process, Exponential):
+    prefix = "alpha"
+    exponential = True
+    sign = 1.0
+    search_grid = (-0.99, -0.7, -0.45, -0.27, -0.12, 0.0, 0.15, 0.35, 0.65, 0.99)
+    pole_distance = math.pi / 2
+    effects_reach = 10.0
+
+    @property
+    def default(self) -> Parameter:
+        return self.unbounded_default
+
+    def notation(self, weights: str = "W") -> str:
+        return f"exp({self.name} {weights})"
+
+    @property
+    def search_limit(self) -> float:
+        return 6 / self.scale
+
+    def least_gain(self, value: Array) -> Array:
+        return np.exp(-np.abs(value) * self.scale)
+
+    def factors(self, counts: Array) -> Factors:
+        @functools.lru_cache(maxsize=3)
+        def spectrum(value: float) -> tuple[Array, Array]:
+            return factorisations.spectrum(self.inverse(value), counts)
+
+        return lambda ratio, value: factorisations.Spectral(counts, ratio, *spectrum(value))
+
+
+class Autoregression(Process, Autoregressive):
+    prefix = "rho"
+    exponential = False
+    sign = -1.0
+    search_grid = (-0.995, -0.93, -0.75, -0.4, 0.0, 0.35, 0.6, 0.8, 0.92, 0.98, 0.997)
+    pole_distance = math.pi / 4
+    effects_reach = 6.5  # ρ within 5e-6 of its bound
+
+    @property
+    def default(self) -> Parameter:
+        ends = (-self.bound, self.bound)
+        return Parameter(Prior("Uniform", ends), ends)
+
+    def notation(self, weights: str = "W") -> str:
+        return f"(I − {self.name} {weights})"
+
+    @property
+    def search_limit(self) -> float:
+        return 0.999 * self.bound
+
+    def least_gain(self, value: Array) -> Array:
+        return 1 - np.abs(value) / self.bound
+
+    @cached_property
+    def bands(self) -> factorisations.Bands:
+        return factorisations.Bands(self.matrix)
+
+    def factors(self, counts: Array) -> Factors:
+        narrow = self.bands.offsets[-1] <= factorisations.WIDEST_BANDS
+        kind: Any = factorisations.Banded if narrow else factorisations.SparseFactor
+        return lambda ratio, value: kind(counts, ratio, value, self, self.bands)
+
+    @cached_property
+    def logdet_table(self) -> Table:
+        """log det S over the whole range, on the link's scale."""
+        points = self.link.inverse(nodes(0.0, LOGDET_REACH, _LOGDET_NODES))
+        values = np.array([self.logdet(float(point)) for point in points])
+        return interpolate(values, np.zeros(1), np.array([LOGDET_REACH])).trimmed(1e-11)
+
+
+PROCESSES: dict[str, type[Process]] = {"mess": MatrixExponential, "sar": Autoregression}
+
+
+def notation(process: Process | None, vector: str, weights: str = "W") -> str:
+    """A vector in plain text, filtered if there is a process."""
+    return vector if process is None else f"{process.notation(weights)} {vector}"

@@ -1,0 +1,178 @@
+"""A model's data, aligned: the outcome, the regressors with their W x columns, and the weights."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.data.formula.design import INTERCEPT, Design
+from bayes_mex.data.read.ids import positions
+from bayes_mex.data.weights.matching import align, same_units
+from bayes_mex.data.weights.weights import Weights
+from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.numerics.arrays import Array, Sparse
+
+
+def given_weights(**sources: Any) -> dict[str, Weights]:
+    """The weights of each role that has any."""
+    return {role: Weights(source) for role, source in sources.items() if source is not None}
+
+
+def role_label(role: str) -> str:
+    """What messages and summaries call the weights of a constructor's argument."""
+    words = role.removesuffix("weights").strip("_").replace("_", "-")
+    return f"{words} weights".strip()
+
+
+def aligned(given: Mapping[str, Weights], ids: pd.Index, kept: Array | None = None) -> dict[str, Weights]:
+    """Each role's weights in the order of the units `ids`, and then among those that are kept."""
+    return {role: align(weights, ids, kept, role_label(role)) for role, weights in given.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The design's columns `own`, then W x for its columns `lagged`, then a dummy for each of `periods`."""
+
+    design: Design
+    own: Sequence[int]
+    context: Sparse | None = None
+    lagged: Sequence[int] = ()
+    periods: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls, design: Design, *, intercept: bool = True, contextual: Any = False, context: Sparse | None = None
+    ) -> Terms:
+        """All the design's columns, and the contextual terms that the user's `contextual` asks for."""
+        own = [at for at, term in enumerate(design.terms) if intercept or term != INTERCEPT]
+        lagged = [] if context is None else design.contextual(contextual, context)
+        return cls(design, own, context, lagged)
+
+    @property
+    def own_names(self) -> list[str]:
+        return [self.design.terms[at] for at in self.own]
+
+    @property
+    def lagged_names(self) -> list[str]:
+        """The own terms that have a twin named W_<term>."""
+        return [self.design.terms[at] for at in self.lagged]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*self.own_names, *(f"W_{name}" for name in self.lagged_names), *self.periods]
+
+    def regressors(self, matrix: Array) -> Array:
+        """The own and the contextual columns, from rows of the design that go unit by unit."""
+        own = matrix if len(self.own) == matrix.shape[1] else matrix[:, list(self.own)]
+        if self.context is None or not self.lagged:
+            return own
+        by_unit = matrix[:, list(self.lagged)].reshape(self.context.shape[0], -1)
+        return np.column_stack([own, (self.context @ by_unit).reshape(len(matrix), -1)])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frame(ABC):
+    """The modelled rows, unit by unit in the order of the weights, and within a unit period by period.
+
+    `order` puts them in the order of the user's table, which `labels` follow. A model without filters
+    counts each row as a unit. `codes` has, for each column with effects, the level of each row.
+    """
+
+    terms: Terms
+    y: Array
+    regressors: Array
+    labels: pd.Index
+    weights: Mapping[str, Weights] = field(default_factory=dict)
+    order: Array | None = None
+    periods: int = 1
+    offset: Array | None = None
+    codes: Mapping[str, Array] = field(default_factory=dict)
+    start: Array | None = None  # each unit's outcome in the period before the first
+    ahead: Array | None = None  # marks the periods that lie past those of the model's own data
+
+    @abstractmethod
+    def changed(self, data: pd.DataFrame) -> Self:
+        """The frame of another table's regressors, for prediction. Its `y` means nothing."""
+
+    @property
+    def design(self) -> Design:
+        return self.terms.design
+
+    @property
+    def units(self) -> int:
+        return len(self.regressors) // self.periods
+
+    @property
+    def observed(self) -> pd.Series:
+        """The modelled outcomes by label, in the table's order."""
+        return pd.Series(self.in_table_order(self.y), index=self.labels, name=self.design.outcome)
+
+    def in_table_order(self, rows: Array) -> Array:
+        return rows if self.order is None else rows[self.order]
+
+    @cached_property
+    def before(self) -> Array | None:
+        """Each row's outcome in the previous period, if the model is dynamic."""
+        if self.start is None:
+            return None
+        return np.column_stack([self.start, self.y.reshape(self.units, -1)[:, :-1]]).ravel()
+
+    @cached_property
+    def unit_means(self) -> Self:
+        """A frame of one period, with each unit's means over the periods."""
+
+        def means(rows: Array) -> Array:
+            return rows.reshape(self.units, self.periods, *rows.shape[1:]).mean(axis=1)
+
+        start = None if self.before is None else means(self.before)
+        return replace(self, y=means(self.y), regressors=means(self.regressors), start=start, periods=1)
+
+    def take(self, rows: Array) -> Self:
+        """Some rows of a frame whose rows are units."""
+        offset = None if self.offset is None else self.offset[rows]
+        codes = {column: values[rows] for column, values in self.codes.items()}
+        return replace(self, y=self.y[rows], regressors=self.regressors[rows], offset=offset, codes=codes)
+
+    def weights_facts(self) -> dict[str, str]:
+        return {role_label(role).capitalize(): str(weights) for role, weights in self.weights.items()}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnitFrame(Frame):
+    """One row for each unit. `ids` lists the dropped units too, and `groups` is named for its column."""
+
+    id: str | None
+    ids: pd.Index
+    groups: pd.Index | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, weights: Mapping[str, Weights], **fields: Any) -> UnitFrame:
+        design = terms.design
+        regressors = terms.regressors(design.matrix)
+        return cls(
+            terms=terms, y=design.y, regressors=regressors, labels=design.labels, weights=weights, **fields
+        )
+
+    def changed(self, data: pd.DataFrame) -> Self:
+        rows = same_units(data, self.id, self.labels, self.ids)
+        regressors = self.terms.regressors(self.design.changed(data.iloc[rows], self.labels))
+        self._refuse_other_groups(data.iloc[rows])
+        order = np.argsort(rows)
+        return replace(self, regressors=regressors, order=order, labels=self.labels[order])
+
+    def _refuse_other_groups(self, data: pd.DataFrame) -> None:
+        if self.groups is None or self.groups.name not in data.columns:
+            return
+        column = self.groups.name
+        codes = positions(pd.Index(np.asarray(data[column])), self.groups)
+        if len(moved := self.labels[codes != self.codes[column]]):
+            raise BayesMexError(
+                f"The new data move {examples(moved)} to another {column}, but the networks stay "
+                "as they are. Change only the regressors."
+            )

@@ -1,0 +1,53 @@
+"""What results know of the model that they came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Protocol, TypeVar
+
+import pandas as pd
+
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.structure import Structure
+from bayes_mex.errors import BayesMexError, collected
+from bayes_mex.numerics.arrays import Array
+
+T = TypeVar("T")
+
+
+class Specification(Protocol):
+    """`specifications.model.Model` says what each member means."""
+
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    has_impacts: ClassVar[bool]
+
+    terms: list[str]
+    structure: Structure
+    engine: Any
+    arguments: dict[str, Any]
+
+    @property
+    def weights_arguments(self) -> tuple[str, ...]: ...
+
+    @property
+    def equation(self) -> str: ...
+
+    def describe(self) -> dict[str, str]: ...
+
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]: ...
+
+
+def rebuilt(constructor: Callable[..., T], arguments: Mapping[str, Any]) -> T:
+    """A model from the arguments that it recorded. Its warnings were given when it was first built."""
+    with collected():
+        return constructor(**arguments)
+
+
+def impacts_of(model: Specification, draws: Draws) -> pd.DataFrame:
+    """A row for each draw, and a column for each (term, effect)."""
+    if not model.has_impacts:
+        raise BayesMexError(
+            f"The {model.title} has no spillovers from regressors. Its coefficients are the effects."
+        )
+    return model.structure.impacts(draws)

@@ -1,0 +1,161 @@
+"""A fit's draws, with what is computed from them once and shared by its tables, plots and comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_mex.components.draws import Draws, describe
+from bayes_mex.components.structure import Structure
+from bayes_mex.data.frame import Frame
+from bayes_mex.errors import BayesMexError, check_count, collected, warn
+from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.report.summary import Summary
+from bayes_mex.results import criteria
+from bayes_mex.results.diagnostics import convergence
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.model import Specification
+
+EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
+MOST_CELLS = 25_000_000  # draws times observations in an array of the default size: 200 MB
+_LARGEST_LOG_LIKELIHOOD = 8e9  # bytes
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a fit was made, and what it warned of. Saved fits hold it as JSON."""
+
+    seed: int
+    robust: bool
+    hyper: str
+    table_error: float
+    priors: dict[str, str]
+    problems: list[str]
+
+
+class Run:
+    """`draws` go chain after chain. `like_arviz` is false for a saved fit without the attribute `EFFICIENCY`."""
+
+    def __init__(
+        self, model: Specification, draws: Draws, chains: int, record: Record, like_arviz: bool = True
+    ) -> None:
+        self.model, self.draws, self.chains, self.record = model, draws, chains, record
+        self._like_arviz = like_arviz
+        self._criteria: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "pointwise"}  # a closure
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.model.structure.frame.labels
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        return convergence(self.draws.frame.to_numpy(), self.draws.frame.columns, self.chains)
+
+    @cached_property
+    def efficiency(self) -> float:
+        """Of the effects too, as in ArviZ, so that its LOO is ours; or else of the parameters alone."""
+        return criteria.relative_efficiency(
+            self.draws if self._like_arviz else Draws(self.draws.frame), self.chains
+        )
+
+    def affordable(self, rows: int) -> int:
+        """How many draws of each chain fill an array of the default size."""
+        return max(1, MOST_CELLS // (rows * self.chains))
+
+    def thinned(self, draws: int | None, rows: int) -> Draws:
+        """At most `draws` evenly spaced draws of each chain; by default as many as are `affordable`."""
+        draws = self.affordable(rows) if draws is None else draws
+        check_count("draws", draws)
+        return self.draws.thinned(self.chains, draws)
+
+    @cached_property
+    def pointwise(self) -> Callable[[Array], Array]:
+        return self.model.pointwise(self.draws)
+
+    def log_likelihood(self) -> Any:
+        count, rows = len(self.draws), len(self.labels)
+        if (size := 8 * count * rows) > _LARGEST_LOG_LIKELIHOOD:
+            raise BayesMexError(
+                f"The pointwise log-likelihood would take {size / 1e9:.0f} GB. loo() and waic() work in "
+                "chunks and do not need it whole."
+            )
+        values = np.empty((count, rows))
+        for part in chunks(rows, count):
+            values[:, part] = self.pointwise(np.arange(part.start, part.stop))
+        return by_observation(values, self.chains, self.labels, "y")
+
+    def criterion(self, kind: str, subsample: int | None, seed: int) -> Any:
+        key = (kind, subsample, seed)
+        if key not in self._criteria:
+            efficiency = self.efficiency if kind == "loo" else None
+            self._criteria[key] = criteria.compute(
+                kind, self.model, self.draws, efficiency, self.pointwise, subsample, seed
+            )
+        if self.record.robust:
+            warn(criteria.ADJUSTED)
+        criteria.warn_if_unreliable(self._criteria[key])
+        return self._criteria[key]
+
+    def quick_loo(self) -> Any:
+        """LOO for tables and reports: in full if that is at hand or cheap, and otherwise from a subsample."""
+        whole = ("loo", None, 0) in self._criteria or len(self.labels) <= 5000
+        with collected():  # callers show the result's own warning flag
+            return self.criterion("loo", None if whole else 1000, 0)
+
+
+class Fit(Protocol):
+    """What plots and the report use of a `Posterior`."""
+
+    model: Specification
+    estimate: Estimate
+    run: Run
+
+    @property
+    def priors(self) -> dict[str, str]: ...
+    @property
+    def diagnostics(self) -> dict[str, float]: ...
+    def facts(self) -> dict[str, str]: ...
+    def summary(self) -> pd.DataFrame: ...
+    def impacts(self) -> pd.DataFrame: ...
+    def sensitivity(self) -> pd.DataFrame: ...
+    def spillovers(self, orders: int = 6, prob: float = 0.95) -> pd.DataFrame: ...
+    def predict(self, *, draws: int | None = None, seed: Any = None) -> Any: ...
+    def plot(self, kind: str, *, parameters: Sequence[str] | None = None) -> Any: ...
+    def report_extras(self) -> dict[str, Any]: ...
+
+
+def by_observation(values: Array, chains: int, labels: pd.Index, name: str) -> Any:
+    """Draws by observations, chain after chain, as a labelled array."""
+    shaped = values.reshape(chains, -1, len(labels))
+    coords = {
+        "chain": np.arange(chains),
+        "draw": np.arange(shaped.shape[1]),
+        "observation": np.asarray(labels),
+    }
+    return xr.DataArray(shaped, coords, list(coords), name=name)
+
+
+def outcomes(
+    structure: Structure, draws: Draws, frame: Frame, chains: int, rng: np.random.Generator | None
+) -> Any:
+    """Simulated outcomes, or without `rng` their means, over chain, draw and observation."""
+    return by_observation(structure.simulate(draws, frame, rng), chains, frame.labels, frame.design.outcome)
+
+
+def interval_name(prob: float, kind: str) -> str:
+    return f"{100 * prob:g}% {'equal-tailed' if kind == 'eti' else 'highest-density'}"
+
+
+def summarize(values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
+    """The summary of each column of draws."""
+    table = describe(values.to_numpy(), values.columns, prob, kind)
+    return Summary.of(table, f"{title}, with {interval_name(prob, kind)} intervals")

@@ -1,0 +1,55 @@
+"""Where a dynamic panel's posterior lies, and which prior makes it proper.
+
+The adjustment grows without bound. Where the score has a root, the adjustment turns down at its ceiling,
+where that root's basin ends. Where it has none, the process is restricted to be stationary.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayes_mex.components.start import Start
+from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
+from bayes_mex.specifications.plan import Plan
+
+CAPPED = "adjustment_capped"  # the variable that is positive where a draw lies beyond the ceiling
+
+
+class Anchor:
+    """`point` is the root, or else the conditional maximum. Near it β is `beta` + `spread` @ (standard normals)."""
+
+    def __init__(self, engine: DynamicEngine, plan: Plan) -> None:
+        likelihood, terms = engine.likelihood, engine.structure.terms
+        if plan.fixed and not terms:
+            raise BayesMexError("hyper='fixed' leaves nothing to sample in a model without regressors.")
+        self.engine = engine
+        self.adjusted = plan.estimate.details["estimator"] == "m"
+        self.stationary = self.adjusted and not plan.estimate.converged
+        self._at_root = self.adjusted and not self.stationary
+        end = engine.roots[0] if self._at_root else likelihood.maxima[0]
+        self.point = point = likelihood.at(engine.transition.whole(end.point))
+        self.beta = likelihood.basis @ point.coefficients
+        information = point.information[: len(terms), : len(terms)]
+        self.spread = likelihood.basis @ np.linalg.inv(np.linalg.cholesky(information)).T
+        self.errors = self._errors() if end.converged else np.full(len(end.point), np.nan)
+
+        values = dict(zip(terms, self.beta, strict=True)) | engine.named(end.point) | {"sigma": point.sigma}
+        errors = np.r_[
+            np.linalg.norm(self.spread, axis=1), self.errors, point.sigma / math.sqrt(2 * likelihood.dof)
+        ]
+        self.start = Start(values, dict(zip(values, errors, strict=True)), plan.fixed)
+
+    def _errors(self) -> Array:
+        """The standard errors of the free elements of θ, from the curvature."""
+        engine, curvature = self.engine, self.point.hessian
+        if self._at_root:
+            curvature = curvature + engine.likelihood.adjustment_terms(engine.adjustment, self.point.theta)[2]
+        return np.sqrt(np.diag(np.linalg.inv(-curvature)))
+
+    @property
+    def ceiling(self) -> float:
+        return self.engine.ceiling if self._at_root and not self.start.fixed else 1e300
