@@ -1,0 +1,53 @@
+"""Each private or unstable name of another library that the package uses. A failure here means that it moved."""
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import bayes_mex as bm
+from bayes_mex.backend import compat
+from tests.support import expects
+
+
+def test_the_numba_function_inside_a_pytensor_function():
+    x = pt.dvector()
+    kernel = compat.compiled_kernel(pytensor.function([x], [x + 1, x[::-1]], mode="NUMBA"))
+    np.testing.assert_array_equal(kernel(np.array([1.0, 2.0])), [[2, 3], [2, 1]])
+
+
+def test_nutpie_samples_a_python_function():
+    model = compat.sampler_model(
+        1,
+        lambda: lambda z: (-0.5 * float(z @ z), -z),
+        lambda *_: lambda z: {"z": z},
+        [np.dtype(float)],
+        [(1,)],
+        ["z"],
+    )
+    trace = nutpie.sample(model, chains=1, seed=1, progress_bar=False)
+    assert float(trace["posterior"]["z"].std()) == pytest.approx(1, abs=0.15)
+
+
+def test_pymc_finds_a_registered_density_and_start():
+    variable = bm.SARNormal.dist(np.array([[0.0, 1.0], [1.0, 0.0]]), rho=0.0, mu=3.0)
+    with pm.Model() as model:
+        model.register_rv(variable, "u")
+    np.testing.assert_array_equal(model.initial_point()["u"], [3, 3])
+    assert pm.logp(variable, [3.0, 3.0]).eval(mode="FAST_COMPILE") == pytest.approx(-np.log(2 * np.pi))
+
+
+@expects("Some log-likelihoods vary")
+def test_arviz_takes_the_kind_of_a_criterion(columbus_fit):
+    assert columbus_fit.waic().kind == "waic"
+
+
+def test_pandas_says_which_stata_labels_belong_to_a_column(tmp_path):
+    labels = {"second": {1: "low", 2: "high"}}
+    pd.DataFrame({"first": [1, 2], "second": [2, 1]}).to_stata(
+        tmp_path / "t.dta", write_index=False, value_labels=labels
+    )
+    assert bm.read_table(tmp_path / "t.dta").to_numpy().tolist() == [[1, "high"], [2, "low"]]
