@@ -23,6 +23,7 @@ from bayes_mex.numerics.arrays import Array
 
 _LEAST_WEIGHT = 1e-10
 _MOST_CATEGORIES = 50
+_FAR = 1e30  # stands for infinity, whose gradients would be NaN
 
 
 class Working(NamedTuple):
@@ -233,18 +234,14 @@ class Ordinal(Family):
         return y == np.round(y)
 
     def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
-        # Each category's two cutpoints. The first and the last lack one, and repeat the other.
+        # Each category's two cutpoints. The first and the last lack one, which is put far out.
         category, last = np.arange(len(self.categories)), len(self.cut_names)
-        lower = extra[..., xp.asarray(np.maximum(category - 1, 0))]
-        upper = extra[..., xp.asarray(np.minimum(category, last - 1))]
-        inner = xp.asarray(1.0 * ((category > 0) & (category < last)))
-        gaps = inner * xp.log(-xp.expm1(lower - upper - (1 - inner)))
-
-        codes = xp.searchsorted(self.categories, y)
-        has_lower, has_upper = xp.asarray(1.0 * (codes > 0)), xp.asarray(1.0 * (codes < last))
-        codes = xp.asarray(codes)
-        above_lower = has_lower * xp.log_expit(predictor - lower[..., codes])
-        below_upper = has_upper * xp.log_expit(upper[..., codes] - predictor)
+        lower = extra[..., xp.asarray(np.maximum(category - 1, 0))] - xp.asarray(_FAR * (category == 0))
+        upper = extra[..., xp.asarray(np.minimum(category, last - 1))] + xp.asarray(_FAR * (category == last))
+        gaps = xp.log(-xp.expm1(lower - upper))
+        codes = xp.asarray(xp.searchsorted(self.categories, y))
+        above_lower = xp.log_expit(predictor - lower[..., codes])
+        below_upper = xp.log_expit(upper[..., codes] - predictor)
         return above_lower + below_upper + gaps[..., codes]
 
     def mean(self, predictor: Array, extra: Array) -> Array:

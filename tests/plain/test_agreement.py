@@ -80,12 +80,13 @@ def test_the_stationarity_prior_is_the_same(roles, likelihood):
 
 
 @pytest.mark.study
-@expects(SHORT_CHAINS)
+@expects(SHORT_CHAINS, "The posterior of .* may be too narrow")
 @pytest.mark.parametrize(("name", "sampler"), [*((name, "nutpie") for name in MODELS), ("mess", "pymc")])
 def test_pymc_samples_the_posterior_of_fit(name, sampler):
     model = MODELS[name]()
     options = {"chains": 2, "cores": 1, "random_seed": 1, "target_accept": 0.9, "progressbar": False}
-    trace = pm.sample(1000, model=model.to_pymc(), nuts_sampler=sampler, **options)
+    draws = 4000 if name == "transformed, spatial" else 1000  # its natural-scale priors make a curved ridge
+    trace = pm.sample(draws, model=model.to_pymc(), nuts_sampler=sampler, **options)
     names = list(model.priors)
     theirs, ours = (
         Draws.from_posterior(trace["posterior"]).frame[names],

@@ -6,10 +6,12 @@ where that root's basin ends. Where it has none, the process is restricted to be
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
+from bayes_mex.components.draws import Draws
 from bayes_mex.components.start import Start
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
@@ -29,6 +31,7 @@ class Anchor:
         self.engine = engine
         self.adjusted = plan.estimate.details["estimator"] == "m"
         self.stationary = self.adjusted and not plan.estimate.converged
+        self.limit = 1.0  # on the spectral radius, under the stationarity prior
         self._at_root = self.adjusted and not self.stationary
         end = engine.roots[0] if self._at_root else likelihood.maxima[0]
         self.point = point = likelihood.at(engine.transition.whole(end.point))
@@ -53,3 +56,14 @@ class Anchor:
     @property
     def ceiling(self) -> float:
         return self.engine.ceiling if self._at_root and not self.start.fixed else 1e300
+
+    def tightened(self, draws: Draws) -> Anchor | None:
+        """With two matrices the interval of stationarity is approximate, and shrinks if many draws lie outside."""
+        if not self.stationary or self.engine.transition.shared:
+            return None
+        radius = float(np.quantile(self.engine.radius(draws), 0.7))
+        if radius < 1:
+            return None
+        tighter = copy.copy(self)
+        tighter.limit /= 1.005 * radius
+        return tighter

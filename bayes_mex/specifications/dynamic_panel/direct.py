@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.direct import Direct
 from bayes_mex.backend.ops.python import holds, with_gradient
+from bayes_mex.components.draws import Draws
 from bayes_mex.components.start import Start
 from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.specifications.dynamic_panel import priors
@@ -36,8 +37,12 @@ class DynamicDirect(PanelDirect):
 
     def build(self, builder: Builder) -> Any:
         if self.anchor.stationary:
-            priors.add_stationary_coefficient(self.anchor.engine, builder)
+            priors.add_stationary_coefficient(self.anchor.engine, builder, self.anchor.limit)
         return super().build(builder)
+
+    def check(self, draws: Draws) -> tuple[float, Self | None]:
+        tighter = self.anchor.tightened(draws)
+        return 0.0, None if tighter is None else type(self)(tighter)
 
     def add_priors(self, values: Any, xp: Algebra) -> None:
         super().add_priors(values, xp)

@@ -97,7 +97,7 @@ def stationary_interval(
     return pt.max(middle - room), pt.min(middle + room)
 
 
-def add_stationary_coefficient(engine: DynamicEngine, builder: Builder, limit: float = 1.0) -> None:
+def add_stationary_coefficient(engine: DynamicEngine, builder: Builder, limit: float) -> None:
     """Define the time coefficient, sampled as a share of its `stationary_interval`."""
     name = engine.names[0]
     parameter = builder.parameters[name]

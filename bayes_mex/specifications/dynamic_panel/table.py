@@ -64,7 +64,6 @@ class DynamicTable(Tabulated[Polynomials]):
     def __init__(self, anchor: Anchor) -> None:
         self.anchor, self.engine, self.transition = anchor, anchor.engine, anchor.engine.transition
         self.has_traces = anchor.adjusted and not self.transition.shared
-        self.limit = 1.0  # on the spectral radius, under the stationarity prior
         super().__init__(anchor.start, list(map(self._first_axis, self.transition.free, anchor.errors)))
 
     def _first_axis(self, at: int, error: float) -> Axis:
@@ -135,7 +134,7 @@ class DynamicTable(Tabulated[Polynomials]):
     def build(self, builder: Builder) -> Any:
         anchor, engine, tables = self.anchor, self.engine, self.tables
         if anchor.stationary:
-            priors.add_stationary_coefficient(engine, builder, self.limit)
+            priors.add_stationary_coefficient(engine, builder, anchor.limit)
         theta = pt.stack(priors.whole_theta(engine, builder, AS_INPUTS))
         linked = self.linked(builder, AS_INPUTS)
         z = constant(np.zeros(0))
@@ -189,11 +188,8 @@ class DynamicTable(Tabulated[Polynomials]):
         return float(error)
 
     def check(self, draws: Draws) -> tuple[float, Self | None]:
-        """With two matrices the interval of stationarity is approximate, and shrinks if many draws lie outside."""
         error, better = super().check(draws)
-        if better is None and self.anchor.stationary and self.has_traces:
-            radius = float(np.quantile(self.engine.radius(draws), 0.7))
-            if radius >= 1:
-                better = copy.copy(self)
-                better.limit /= 1.005 * radius
+        if better is None and (tighter := self.anchor.tightened(draws)):
+            better = copy.copy(self)
+            better.anchor = tighter
         return error, better
