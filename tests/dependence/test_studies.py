@@ -3,46 +3,50 @@
 import pytest
 
 from bayes_mex.studies.designs.moran import EndogenousNetwork, ManyNetworks, PaperTables, PeriodDummies
-from tests.support import study_summary
+from tests.support import not_reproduced, study_summary
 
 pytestmark = pytest.mark.study
 RUNS = 500
-# The paper draws its regressors and networks once, and another draw moves the power by about this much.
-LAYOUT = 0.05
 BOTH, FIRST = ("helmert", "both"), ("helmert", "W1")
+PRINTED = [
+    (PaperTables(1), {BOTH: 0.051, ("average", "both"): 0.051, ("initial", "both"): 0.049}),
+    (
+        PaperTables(1, rho=0.2),
+        {BOTH: 0.938, FIRST: 0.965, ("average", "both"): 0.658, ("initial", "both"): 0.239},
+    ),
+    (PaperTables(6), {BOTH: 0.053}),
+    (PaperTables(6, rho=0.2), {BOTH: 0.940, FIRST: 0.966}),
+    (PaperTables(7), {BOTH: 0.050}),
+    (PaperTables(7, rho=0.2), {BOTH: 0.827, FIRST: 0.893}),
+    (PaperTables(8), {BOTH: 0.049}),
+    (PaperTables(9), {BOTH: 0.051}),
+    (PaperTables(9, lag=0.1), {BOTH: 0.741, FIRST: 0.838}),
+    (PaperTables(9, context=0.1), {BOTH: 0.490, FIRST: 0.616}),
+    (PaperTables(10), {BOTH: 0.051}),
+    (PaperTables(10, lag=0.1), {BOTH: 0.901, FIRST: 0.949}),
+    (PaperTables(10, context=0.1), {BOTH: 0.615, FIRST: 0.731}),
+    (ManyNetworks(), {("joint", "rejects"): 0.050, ("Holm", "rejects"): 0.024}),
+]
+OTHER_DRAW = not_reproduced(
+    "0.534 and 0.642 against 0.615 and 0.731. The paper draws its regressors and networks once, and ours are others."
+)
 
 
-def assert_near(rate, printed, allowance=0.0):
-    assert abs(rate - printed) <= 3 * (printed * (1 - printed) / RUNS) ** 0.5 + allowance
+def assert_near(rate, printed):
+    assert abs(rate - printed) <= 3 * (printed * (1 - printed) / RUNS) ** 0.5
 
 
 @pytest.mark.parametrize(
-    ("design", "printed"),
+    ("design", "cell", "printed"),
     [
-        (PaperTables(1), {BOTH: 0.051, ("average", "both"): 0.051, ("initial", "both"): 0.049}),
-        (
-            PaperTables(1, rho=0.2),
-            {BOTH: 0.938, FIRST: 0.965, ("average", "both"): 0.658, ("initial", "both"): 0.239},
-        ),
-        (PaperTables(6), {BOTH: 0.053}),
-        (PaperTables(6, rho=0.2), {BOTH: 0.940, FIRST: 0.966}),
-        (PaperTables(7), {BOTH: 0.050}),
-        (PaperTables(7, rho=0.2), {BOTH: 0.827, FIRST: 0.893}),
-        (PaperTables(8), {BOTH: 0.049}),
-        (PaperTables(9), {BOTH: 0.051}),
-        (PaperTables(9, lag=0.1), {BOTH: 0.741, FIRST: 0.838}),
-        (PaperTables(9, context=0.1), {BOTH: 0.490, FIRST: 0.616}),
-        (PaperTables(10), {BOTH: 0.051}),
-        (PaperTables(10, lag=0.1), {BOTH: 0.901, FIRST: 0.949}),
-        (PaperTables(10, context=0.1), {BOTH: 0.615, FIRST: 0.731}),
-        (ManyNetworks(), {("joint", "rejects"): 0.050, ("Holm", "rejects"): 0.024}),
+        pytest.param(design, cell, rate, marks=OTHER_DRAW if design == PaperTables(10, context=0.1) else ())
+        for design, rates in PRINTED
+        for cell, rate in rates.items()
     ],
     ids=str,
 )
-def test_the_papers_cells(design, printed):
-    rates = study_summary(design, RUNS)["rate"]
-    for cell, value in printed.items():
-        assert_near(rates[cell], value, LAYOUT * (value > 0.1))
+def test_the_papers_cells(design, cell, printed):
+    assert_near(study_summary(design, RUNS)["rate"][cell], printed)
 
 
 def test_a_proxy_restores_the_size_under_an_endogenous_network():

@@ -2,9 +2,13 @@ import pytest
 
 import bayes_mex as bm
 from bayes_mex.studies.designs.multilevel import DESIGNS
-from tests.support import PEERS, peer_inputs, study_summary
+from tests.support import PEERS, not_reproduced, peer_inputs, study_summary
 
 pytestmark = pytest.mark.study
+RUNS = 60
+SHRUNK = not_reproduced(
+    "The posterior mean lies 0.07 to 0.08 below 0.5, as the point estimate does: 100 regions say little about rho."
+)
 
 
 def test_default_intervals_cover_weak_effects():
@@ -14,12 +18,27 @@ def test_default_intervals_cover_weak_effects():
     assert table.loc[("plug-in", "coverage of d"), "mean"] < 0.85
 
 
+def recovery(family):
+    return study_summary(DESIGNS[f"multilevel-{family}"], RUNS).loc["posterior"]
+
+
+def bias_in_errors(table):
+    return table["bias"].abs() / (table["sd"] / RUNS**0.5)
+
+
 @pytest.mark.parametrize("family", ["ordinal", "bernoulli", "poisson"])
 def test_discrete_families_recover_their_parameters(family):
-    table = study_summary(DESIGNS[f"multilevel-{family}"], 40).loc["posterior"]
+    table = recovery(family)
     assert (table["unusable"] == 0).all()
-    assert table["coverage"].mean() > 0.89
-    assert (table["bias"].abs() < 0.8 * table["sd"]).all()
+    assert table["coverage"].mean() > 0.92
+    assert (bias_in_errors(table).drop("rho_region") < 3).all()
+
+
+@pytest.mark.parametrize(
+    "family", [pytest.param("ordinal", marks=SHRUNK), pytest.param("bernoulli", marks=SHRUNK), "poisson"]
+)
+def test_discrete_families_recover_rho(family):
+    assert bias_in_errors(recovery(family))["rho_region"] < 3
 
 
 @pytest.mark.parametrize("name", ["sar_radon_mn", "sar_beijing", "mess_beijing", "sar_house"])
