@@ -6,12 +6,13 @@ import pytest
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
-from tests.support import ROOT
+from tests.support import ROOT, expects
 
 COLUMBUS = str(ROOT / "models" / "columbus.toml")
 FLAGS = ["--data", "bundled:columbus/data.csv", "--weights", "bundled:columbus/contiguity.gal", "--id", "id"]
 
 
+@expects("Pareto k")
 def test_fit_then_compare_tabulate_and_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["fit", COLUMBUS, "--out", "full", "--no-report"]) == 0
@@ -57,6 +58,7 @@ def test_estimate_takes_another_table_and_never_imports_pymc(columbus, tmp_path)
 
 
 @pytest.mark.parametrize("file", sorted((ROOT / "models").glob("*.toml")), ids=lambda file: file.stem)
+@expects("sigma_division is estimated at zero")
 def test_every_example_runs(file, capsys):
     assert main(["test" if file.stem.startswith("moran") else "estimate", str(file)]) == 0
     assert "NOT CONVERGED" not in capsys.readouterr().out

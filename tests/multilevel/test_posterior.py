@@ -242,6 +242,7 @@ def test_maps_mark_empty_regions(fit):
         fit.plot_map(points[:-1])
 
 
+@expects("sigma_division is estimated at zero")
 def test_the_toml_form(capsys):
     assert not main(["estimate", str(ROOT / "models" / "multilevel.toml")])
     assert "rho_state" in capsys.readouterr().out

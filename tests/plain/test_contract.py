@@ -122,5 +122,6 @@ def test_to_arviz_gives_what_arviz_needs(name):
     assert idata["posterior_predictive"]["y"].shape == (CHAINS, DRAWS, len(outcomes(name)))
     assert {"beta", "sigma"} <= set(idata["prior"].data_vars)  # the stated priors of the parameters
     assert set(fit.idata.children) == {"posterior", "sample_stats", "observed_data"}  # save() writes these
+    tolerance = 1e-6 if ARVIZ_1 else 0.05  # ArviZ 0.x has a smoother of its own
     theirs, own = az.loo(idata), fit.loo()
-    assert (theirs.elpd if ARVIZ_1 else theirs.elpd_loo) == pytest.approx(own.elpd, abs=1e-6)
+    assert (theirs.elpd if ARVIZ_1 else theirs.elpd_loo) == pytest.approx(own.elpd, abs=tolerance)

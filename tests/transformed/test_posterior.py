@@ -202,6 +202,7 @@ def test_a_saved_fit_answers_as_before(fit, tmp_path):
     assert list(loaded.report_extras()) == ["Elasticities", "Tests of functional form", "Transformation"]
 
 
+@expects(SHORT_CHAINS)
 def test_units_of_measurement_do_not_move_the_posterior(fit):
     data = bm.datasets.load("munnell").assign(gsp=lambda d: d.gsp * 1e6, emp=lambda d: d.emp / 1e3)
     other = bm.TransformedPanel(fit.model.structure.frame.design.formula.text, data, **MUNNELL).fit(
