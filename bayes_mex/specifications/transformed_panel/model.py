@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Gaussian
@@ -115,7 +116,7 @@ class TransformedPanel(Model):
         networks = aligned(given, panel.units)
         spatial = PROCESSES[process](networks["weights"].matrix, unit) if given else None
         levels, codes = inputs.random_effects(panel, (unit, time), design.kept, effects, spatial)
-        self._shape = [len(np.unique(every[design.kept])) for every in (panel.unit_codes, panel.period_codes)]
+        self._shape = [len(pd.unique(every[design.kept])) for every in (panel.unit_codes, panel.period_codes)]
 
         chosen = inputs.transformed_columns(design, TRANSFORMS[transform], transformed)
         names, self._fixed_powers = inputs.powers(design, chosen, power)
