@@ -268,14 +268,17 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
     case = PEERS[name]
     data, w = peer_inputs(case)
     given = dict.fromkeys(kind.weights_arguments, w)
-    fit = kind(case["formula"], data, unit="state", time="year", time_effects=True, **given).fit(**QUICK)
+    model = kind(case["formula"], data, unit="state", time="year", time_effects=True, **given)
+    # 1.8% of this posterior lies at the basin's edge, and it takes many draws to tell that from the 1% that warns.
+    is_shallow = kind is bm.DynamicPanel and "produc" in name
+    fit = model.fit(**QUICK | ({"draws": 8000} if is_shallow else {}))
     summary = fit.summary()
     assert (
         fit.estimate.converged and fit.diagnostics["divergences"] == 0 and fit.diagnostics["max_r_hat"] < 1.05
     )
     gaps = ((summary["mean"] - fit.estimate.params) / summary["sd"]).drop("sigma")
     assert gaps.abs().max() < 1, gaps
-    if kind is bm.DynamicPanel and "produc" in name:
+    if is_shallow:
         assert "shallow maximum" in " ".join(fit.notes)
     fit.save(tmp_path / "fit.nc")
     assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (
