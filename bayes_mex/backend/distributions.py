@@ -89,7 +89,7 @@ class FilteredNormal(Continuous):
         if last is not None and last not in model.coords:
             model.add_coord(last, weights.labels)
         elif last is not None and model.coords[last] is not None:
-            weights = align(weights, as_ids(pd.Index(model.coords[last]), f"the coordinate {last!r}"))
+            weights = align(weights, as_ids(pd.Index(model.coords[last]), f"the coordinate {last!r}"), None)
         if centered:
             return super().__new__(cls, name, weights, *args, dims=dims, **kwargs)
         if kwargs.get("observed") is not None:

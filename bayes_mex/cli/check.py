@@ -14,7 +14,7 @@ from bayes_mex.data import describe
 from bayes_mex.data.formula.design import Design
 from bayes_mex.data.formula.formula import Formula
 from bayes_mex.data.read.columns import adopt_column
-from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.data.weights.matching import id_column, require_column, row_ids
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, collected
 
@@ -72,7 +72,13 @@ class Check:
         elif "data" in self._tables:
             with self._step():
                 table = self._tables["data"]
-                Design(self._keys["formula"], table, table.index, missing=self._keys.get("missing", "error"))
+                Design(
+                    self._keys["formula"],
+                    table,
+                    table.index,
+                    missing=self._keys.get("missing", "error"),
+                    takes=["offset"],
+                )
         return self._problems
 
     @contextmanager
@@ -181,7 +187,7 @@ class Check:
             units = pd.Index(table[column].dropna().unique())
         elif column is None and "data" in self._tables:
             table = self._tables["data"]
-            units = row_ids(table, None, [weights])
+            units = row_ids(table, id_column(table, None, [weights]), [weights])
         else:
             return
         yield from describe.matches(weights, units, holders[0] if holders else "data")

@@ -22,6 +22,8 @@ from bayes_mex.errors import BayesMexError, check_choice, suggestion
 from bayes_mex.specifications import KINDS, model_class
 from bayes_mex.specifications.model import Model
 
+_DERIVED = ("order", "inclusive", "subset")  # keys of any weights, which act in this order
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of every command that reads a model."""
@@ -147,9 +149,24 @@ class Specification:
         entry = _entry(value)
         kind = entry.pop("normalize", "none")
         check_choice(f"{key}.normalize", kind, ("row", "spectral", "none"))
+        order, inclusive, subset = (entry.pop(name, None) for name in _DERIVED)
         if (name := f"weights {entry}") not in self._read:
             self._read[name] = self._make_weights(entry, key)
-        return self._read[name] if kind == "none" else self._read[name].normalized(kind)
+        weights = self._read[name]
+        if order is not None:
+            weights = weights.higher_order(order, inclusive=inclusive or False)
+        elif inclusive is not None:
+            raise BayesMexError(f"{key}.inclusive applies to a higher order of neighbours. Set order too.")
+        if subset is not None:
+            weights = weights.subset(self._ids(subset, f"{key}.subset"))
+        return weights if kind == "none" else weights.normalized(kind)
+
+    def _ids(self, given: Any, key: str) -> Any:
+        """A list of ids, or the name of the data's column that holds them."""
+        if not isinstance(given, str):
+            return given
+        require_column(data := self.table(self.keys["data"], "data"), given, key)
+        return data[given].dropna().unique()
 
     def _make_weights(self, entry: dict[str, Any], key: str) -> Weights:
         makers: dict[str, Any] = {
@@ -162,12 +179,10 @@ class Specification:
             raise BayesMexError(f"{key} needs exactly one of the keys file, geometry and points.")
         form, make = forms[0], makers[forms[0]]
         options = [name for name in list(keywords(make))[1:] if name != "ids" or form == "file"]
-        check_keys(entry, [form, *options, "normalize"], key)
+        check_keys(entry, [form, *options, *_DERIVED, "normalize"], key)
         source = entry.pop(form)
         if form == "file":
-            if isinstance(entry.get("ids"), str):
-                require_column(data := self.table(self.keys["data"], "data"), entry["ids"], f"{key}.ids")
-                entry["ids"] = data[entry["ids"]].dropna().unique()
+            entry["ids"] = self._ids(entry.get("ids"), f"{key}.ids")
             return make(self.path(source, f"{key}.file"), **entry)
         entry.setdefault("id", self.keys.get("id", self.keys.get("unit")))
         if form == "points" and isinstance(source, list):
@@ -191,6 +206,11 @@ class Specification:
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, with their files read."""
         model, known = self.model_class, keywords(self.model_class.__init__)
+        if "model" not in self.keys and "weights" in self.keys:
+            raise BayesMexError(
+                "This specification has candidate weights and no model, so it is a test. Run it with `bayes-mex "
+                "test`. To fit a model, set the key model, and give its weights as lag or error."
+            )
         check_keys(self.keys, [*known, "model", "estimate", "fit"], "The specification")
         for name, parameter in known.items():
             if parameter.default is parameter.empty and name not in self.keys:

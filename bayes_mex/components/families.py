@@ -48,6 +48,8 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     link: ClassVar[str]  # the left side of the model's equation
     demands: ClassVar[str] = "numbers"
+    outcome_kind: ClassVar[str] = "numbers"  # what labels become: also "binary" or "ordered"
+    takes_exposure: ClassVar[bool] = False  # whether an offset is the logarithm of one
     cut_names: tuple[str, ...] = ()  # ordered intercepts, which take the place of the formula's
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
@@ -141,12 +143,12 @@ class Gaussian(Family):
         return Working.plain(y, np.full(len(y), extra[0] ** -2.0))
 
     def spread(self, y: Array, offset: Array | float) -> float:
-        return float(y.std())
+        return float(np.std(y - offset))
 
     def coefficients(
         self, y: Array, offset: Array | float, regressors: Array, terms: list[str]
     ) -> dict[str, Parameter]:
-        return coefficient_defaults(y, regressors, terms)
+        return coefficient_defaults(y - offset, regressors, terms)
 
     def defaults(self, spread: float) -> dict[str, Parameter]:
         return {"sigma": scale_default(spread)}
@@ -161,6 +163,7 @@ class Bernoulli(Family):
     discrete = True
     link = "logit P(y = 1) ="
     demands = "an outcome of 0 or 1"
+    outcome_kind = "binary"
 
     def allows(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
@@ -185,6 +188,7 @@ class Poisson(Family):
     discrete = True
     link = "log E(y) ="
     demands = "counts"
+    takes_exposure = True
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))
@@ -219,6 +223,7 @@ class Ordinal(Family):
     discrete = True
     link = "logit P(y > c) = −cut_c +"
     demands = "whole numbers that order the categories"
+    outcome_kind = "ordered"
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
         super().__init__(y, outcome, labels)

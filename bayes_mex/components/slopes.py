@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.transformation import Transformation
 from bayes_mex.data.formula.design import Design
-from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.errors import BayesMexError, collected, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate_over
 
@@ -23,8 +23,11 @@ def _design_slopes(design: Design) -> dict[str, Array]:
         step = 1e-5 * np.where(values == 0, values.std(), np.minimum(np.abs(values), values.std()))
         sides = [values + step, values - step]
         try:
-            above, below = (design.formula.regressors(design.data.assign(**{name: side})) for side in sides)
-        except BayesMexError:  # a factor's levels, or the end of a spline
+            with collected():  # a step past the end of a spline is harmless
+                above, below = (
+                    design.changed(design.data.assign(**{name: side}), design.labels) for side in sides
+                )
+        except BayesMexError:  # a factor's levels
             continue
         # Central differences double with the step only where the term is smooth: not at a threshold.
         middle = above + below - 2 * design.matrix

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,9 +11,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_mex import conventions
+from bayes_mex.data.formula import rank
 from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align, same_units
+from bayes_mex.data.weights.pairing import Listing
+from bayes_mex.data.weights.settling import ROUNDING, distance_from_one
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array, Sparse
@@ -30,9 +34,11 @@ def role_label(role: str) -> str:
     return f"{words} weights".strip()
 
 
-def aligned(given: Mapping[str, Weights], ids: pd.Index, kept: Array | None = None) -> dict[str, Weights]:
+def aligned(
+    given: Mapping[str, Weights], ids: pd.Index, listing: Listing, kept: Array | None = None
+) -> dict[str, Weights]:
     """Each role's weights in the order of the units `ids`, and then among those that are kept."""
-    return {role: align(weights, ids, kept, role_label(role)) for role, weights in given.items()}
+    return {role: align(weights, ids, listing, kept, role_label(role)) for role, weights in given.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,53 @@ class Terms:
         own = [at for at, term in enumerate(design.terms) if intercept or term != INTERCEPT]
         lagged = [] if context is None else design.contextual(contextual, context)
         return cls(design, own, context, lagged)
+
+    def with_lagged_intercept(self) -> Terms:
+        """W (x + c) = W x + c W 1. So where row sums differ, only the term W 1 frees results from x's origin.
+
+        As in spatialreg, row-normalised weights do not get it, though their islands' rows sum to zero.
+        """
+        terms = self.design.terms
+        if self.context is None or not self._depends_on_origin or INTERCEPT not in terms:
+            return self
+        if not conventions.since(2) or distance_from_one(self.context) <= ROUNDING:
+            return self
+        self.design.notice(
+            "The rows of the contextual weights have different sums, so the lagged intercept W_Intercept was added. "
+            "Without it, results would depend on each regressor's origin. List 'Intercept' in contextual= to say so."
+        )
+        return replace(self, lagged=[terms.index(INTERCEPT), *self.lagged])
+
+    @property
+    def _depends_on_origin(self) -> bool:
+        if self.context is None or not self.lagged or INTERCEPT in self.lagged_names:
+            return False
+        sums = self.context.sum(axis=1)
+        return bool(np.ptp(sums) > 2 * ROUNDING * np.abs(sums).max())
+
+    def note_origin(self) -> None:
+        """Say in summaries if the model lacks a lagged intercept that would matter."""
+        if INTERCEPT in self.design.terms and self._depends_on_origin:
+            self.design.notes.append(
+                "The rows of the contextual weights do not all have one sum (an island's is zero), so results depend "
+                "on each regressor's origin. List 'Intercept' in contextual= to free them from it."
+            )
+
+    def without_redundant(self, within: Callable[[Array], Array] | None = None, effects: str = "") -> Terms:
+        """Without the lags and dummies that other columns explain, once `within` has removed the `effects`."""
+        made = np.r_[self.design.dummies[list(self.own)], np.ones(len(self.lagged), dtype=bool)]
+        if not self.lagged and (within is None or not made.any()):
+            return self
+        columns = self.regressors(self.design.matrix)
+        dropped = rank.redundant(
+            columns if within is None else rank.remainder(within(columns), columns), made
+        )
+        if not dropped or len(columns) <= len(made):
+            return self
+        self.design.notice(rank.notice(dropped, self.names, effects))
+        own = [column for at, column in enumerate(self.own) if at not in dropped]
+        lagged = [column for at, column in enumerate(self.lagged, len(self.own)) if at not in dropped]
+        return replace(self, own=own, lagged=lagged)
 
     @property
     def own_names(self) -> list[str]:
@@ -113,6 +166,10 @@ class Frame(ABC):
         """The modelled outcomes by label, in the table's order."""
         return pd.Series(self.in_table_order(self.y), index=self.labels, name=self.design.outcome)
 
+    @property
+    def y_less_offset(self) -> Array:
+        return self.y if self.offset is None else self.y - self.offset
+
     def in_table_order(self, rows: Array) -> Array:
         return rows if self.order is None else rows[self.order]
 
@@ -156,7 +213,13 @@ class UnitFrame(Frame):
         design = terms.design
         regressors = terms.regressors(design.matrix)
         return cls(
-            terms=terms, y=design.y, regressors=regressors, labels=design.labels, weights=weights, **fields
+            terms=terms,
+            y=design.y,
+            regressors=regressors,
+            labels=design.labels,
+            weights=weights,
+            offset=design.offset,
+            **fields,
         )
 
     def changed(self, data: pd.DataFrame) -> Self:
@@ -164,7 +227,8 @@ class UnitFrame(Frame):
         regressors = self.terms.regressors(self.design.changed(data.iloc[rows], self.labels))
         self._refuse_other_groups(data.iloc[rows])
         order = np.argsort(rows)
-        return replace(self, regressors=regressors, order=order, labels=self.labels[order])
+        offset = self.design.offset_of(data.iloc[rows], self.labels)
+        return replace(self, regressors=regressors, offset=offset, order=order, labels=self.labels[order])
 
     def _refuse_other_groups(self, data: pd.DataFrame) -> None:
         if self.groups is None or self.groups.name not in data.columns:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_mex import conventions
 from bayes_mex.data.weights.matching import require_column
-from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 
 _DATE_FORMATS = (
@@ -26,7 +28,7 @@ _PARTS_OF_A_YEAR = {"Q": 4, "H": 2, "S": 2, "M": 12}
 
 
 class Panel:
-    """Units in sorted order, periods in time order, and each row's place among them.
+    """Units in a categorical's order or else sorted, periods in time order, and each row's place among them.
 
     Labels whose order in time is unknown are refused, unless `ordered=False` says that it does not matter.
     """
@@ -39,9 +41,9 @@ class Panel:
                 raise BayesMexError(f"The {role} column {name!r} is missing in rows {rows}. Fill it in.")
         if unit == time:
             raise BayesMexError(f"unit and time are both {unit!r}. Name two different columns.")
-        self.units = pd.Index(sorted(data[unit].unique(), key=lambda u: (isinstance(u, str), u)))
+        self.units = _units(data[unit])
         try:
-            self.periods, self._clock = _timeline(data[time])
+            self.periods, self._clock = _timeline(data[time], ordered)
         except BayesMexError:
             if ordered:
                 raise
@@ -82,16 +84,45 @@ class Panel:
         return found
 
 
+def _units(column: pd.Series) -> pd.Index:
+    if isinstance(column.dtype, pd.CategoricalDtype) and conventions.since(2):
+        return pd.Index(list(column.cat.remove_unused_categories().cat.categories))
+    return pd.Index(sorted(column.unique(), key=lambda unit: (isinstance(unit, str), unit)))
+
+
 def order_periods(column: pd.Series) -> pd.Index:
     """The distinct periods in time order: numbers, dates, or labels such as 2011Q3, Jan 2011 and wave 2."""
     return _timeline(column)[0]
 
 
-def _timeline(column: pd.Series) -> tuple[pd.Index, Array]:
-    """The distinct periods in order, and their times on a clock that consecutive periods advance evenly."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        codes = np.unique(column.cat.codes)
-        return pd.Index(column.cat.categories[codes]), codes.astype(float)
+def _timeline(column: pd.Series, ordered: bool = True) -> tuple[pd.Index, Array]:
+    """The distinct periods in order, and their times on a clock that consecutive periods advance evenly.
+
+    `ordered` says whether the order matters, so that a doubt about it is worth a warning.
+    """
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return _read_timeline(column)
+    codes = np.unique(column.cat.codes)
+    stated, read = pd.Index(column.cat.categories[codes]), None
+    with suppress(BayesMexError):
+        read = _read_timeline(column)
+    is_alphabetical = list(stated) == sorted(stated, key=str)
+    if column.cat.ordered:
+        if is_alphabetical and read is not None and list(read[0]) != list(stated) and ordered:
+            warn(
+                f"The periods in {column.name!r} keep their stated order ({examples(stated)}), which is that of the "
+                f"alphabet, as Stata's encode leaves it. Their labels say {examples(read[0])}. If those are right, "
+                "pass the column as text."
+            )
+        return stated, codes.astype(float)
+    # Labels with numbers date themselves, and the order of their categories may only choose a base level.
+    dates_itself = read is not None and any(character.isdigit() for character in str(stated[0]))
+    if is_alphabetical or dates_itself or not conventions.since(2):
+        return read or _read_timeline(column)
+    return read if read is not None and list(read[0]) == list(stated) else (stated, codes.astype(float))
+
+
+def _read_timeline(column: pd.Series) -> tuple[pd.Index, Array]:
     periods = pd.Index(list(column.unique()))
     if len(periods) < 2:
         return periods, np.zeros(len(periods))

@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.special
 
 from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.slips import notice_lagged_outcome
 from bayes_mex.dependence.moments import Quadratic, classical, holm, span
 from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import Fit, Sample, sizes
@@ -182,6 +183,7 @@ def _null_model(
     lags: dict[str, Network] = {}
     if lag is not None:
         lags = {name: sample.network(name, w) for name, w in read_candidates(lag, sample.periods).items()}
+    lags_of_y = [f"{name}_{design.outcome}" for name in lags]
     instruments, chosen = [exogenous], design.select(contextual, "contextual")
     for name, network in (lags or sample.candidates).items():
         if lags:
@@ -201,7 +203,18 @@ def _null_model(
         names += [f"period[{period}]" for period in sample.periods[1:]]
         exogenous = np.concatenate([exogenous, dummies], axis=2)
     used = np.concatenate(instruments, axis=2) if inside or lags else None
-    return Fit.of(sample.y, np.concatenate(regressors, axis=2), names, used), exogenous
+    made = np.r_[design.dummies, [name not in lags_of_y for name in names[len(design.terms) :]]].astype(bool)
+    _notice_lagged_outcome(sample, inside)
+    return Fit.of(sample.y - sample.offset, np.concatenate(regressors, axis=2), names, made, used), exogenous
+
+
+def _notice_lagged_outcome(sample: Sample, endogenous: list[int]) -> None:
+    design, matrices = sample.design, [network.matrices[0] for network in sample.candidates.values()]
+    exogenous = {at: term for at, term in enumerate(design.terms) if at not in endogenous}
+    y, regressors = sample.y[:, :, 0].T, sample.regressors.swapaxes(0, 1)
+    notice_lagged_outcome(
+        design, y, regressors, exogenous, matrices, "Remove it, and give its weights as lag=."
+    )
 
 
 def _classical(sample: Sample, fit: Fit) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import scipy.sparse
 from bayes_mex.data.panel import helmert
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array, Sparse
@@ -46,11 +47,17 @@ class Network:
 
     @classmethod
     def matched(
-        cls, name: str, candidate: Candidate, units: pd.Index, kept: Array | None, periods: pd.Index | None
+        cls,
+        name: str,
+        candidate: Candidate,
+        units: pd.Index,
+        listing: Listing,
+        kept: Array | None,
+        periods: pd.Index | None,
     ) -> Network:
         role = f"weights {name}"
         if isinstance(candidate, Weights):
-            aligned = align(candidate, units, kept, role)
+            aligned = align(candidate, units, listing, kept, role)
             return cls([aligned.matrix] * (1 if periods is None else len(periods)), str(aligned))
         if periods is None:
             raise BayesMexError(
@@ -62,7 +69,7 @@ class Network:
                 f"The {role} lack the periods {examples(periods[at < 0])}. Give one for each."
             )
         each = [
-            align(sources[i], units, kept, f"{role} of {period}")
+            align(sources[i], units, listing, kept, f"{role} of {period}")
             for i, period in zip(at, periods, strict=True)
         ]
         return cls([w.matrix for w in each], f"changing; in {periods[0]}, {each[0]}")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_mex.data.panel import Panel
 from bayes_mex.data.weights.matching import row_ids
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.dependence.moments import Quadratic, span
 from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
 from bayes_mex.dependence.sample import sizes
@@ -125,4 +126,7 @@ def _layout(model: Specification, weights: Any) -> tuple[Array, dict[str, Networ
         units = row_ids(design.source, model.arguments.get("id"), [])
         kept = units.isin(labels)
     candidates = read_candidates(weights, periods)
-    return rows, {name: Network.matched(name, w, units, kept, periods) for name, w in candidates.items()}
+    listing = Listing(design.source, unit or model.arguments.get("id"))
+    return rows, {
+        name: Network.matched(name, w, units, listing, kept, periods) for name, w in candidates.items()
+    }

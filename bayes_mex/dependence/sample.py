@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.formula import rank
+from bayes_mex.data.formula.design import INTERCEPT, Design
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.panel import Panel, order_periods
-from bayes_mex.data.weights.matching import row_ids
+from bayes_mex.data.weights.matching import id_column, row_ids
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.dependence.moments import span
 from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
-from bayes_mex.errors import BayesMexError, examples, warn
+from bayes_mex.errors import BayesMexError, collected, examples, warn
 from bayes_mex.numerics.arrays import Array
 
 
@@ -43,21 +46,22 @@ class Sample:
         candidates = read_candidates(weights, self.periods)
         if time is not None and any(isinstance(candidate, dict) for candidate in candidates.values()):
             order_periods(table[time])  # only a changing network makes the periods' order matter
-        self.units = (
-            panel.units
-            if panel
-            else row_ids(table, unit, [w for w in candidates.values() if isinstance(w, Weights)])
-        )
+        unchanging = [w for w in candidates.values() if isinstance(w, Weights)]
+        unit = id_column(table, unit, unchanging)
+        self.units = panel.units if panel else row_ids(table, unit, unchanging)
+        self._listing = Listing(table, unit)
         labels = panel.labels if panel else self.units
         whole = f"{formula} + {' + '.join(instruments)}" if instruments else formula
-        both = Design(whole, table, labels, missing=missing)
+        both = Design(whole, table, labels, missing=missing, takes=["offset"])
         rows = panel.grid().T if panel else np.arange(len(table))[None, :]
         self.kept: Array = np.asarray(((rows >= 0) & both.kept[rows]).all(axis=0))
-        self.notes = list(both.notes)
+        self.notes = both.notes
         if panel:
             self._check_panel(panel, missing)
         at = (np.cumsum(both.kept) - 1)[rows[:, self.kept]]
-        self.design = Design(formula, both.data, both.labels) if instruments else both
+        with collected():  # these columns have been warned of
+            self.design = Design(formula, both.data, both.labels, takes=["offset"]) if instruments else both
+        self.offset = 0.0 if self.design.offset is None else self.design.offset[at][:, :, None]
         self.y, self.regressors = self.design.y[at][:, :, None], self.design.matrix[at]
         outside = [i for i, term in enumerate(both.terms) if term not in self.design.terms]
         self.instruments = both.matrix[:, outside][at]
@@ -79,7 +83,7 @@ class Sample:
             warn(self.notes[-1])
 
     def network(self, name: str, candidate: Any) -> Network:
-        return Network.matched(name, candidate, self.units, self.kept, self.periods)
+        return Network.matched(name, candidate, self.units, self._listing, self.kept, self.periods)
 
 
 @dataclass(frozen=True)
@@ -99,8 +103,11 @@ class Fit:
     notes: list[str]
 
     @classmethod
-    def of(cls, y: Array, regressors: Array, names: list[str], instruments: Array | None) -> Fit:
-        """`instruments` includes the exogenous regressors, and is None for least squares."""
+    def of(cls, y: Array, regressors: Array, names: list[str], made: Array, instruments: Array | None) -> Fit:
+        """`instruments` includes the exogenous regressors, and is None for least squares.
+
+        `made` marks the dummies and lags, which are dropped where they are redundant.
+        """
         z, outcome = remove_unit_effects(regressors), remove_unit_effects(y)[:, 0]
         varying = np.linalg.norm(z, axis=0) > 1e-12 * sizes(regressors)
         notes = []
@@ -110,6 +117,14 @@ class Fit:
             notes.append(f"The unit effects absorb {examples(absorbed)}, which does not vary over time.")
             warn(notes[-1])
         z, names = z[:, varying], [name for name, left in zip(names, varying, strict=True) if left]
+        is_period = np.array([name.startswith("period[") for name in names], dtype=bool)
+        if dropped := rank.redundant(z, made[varying], ~is_period) if len(z) > len(names) else {}:
+            notes.append(rank.notice(dropped, names))
+            warn(notes[-1])
+            z, names = (
+                np.delete(z, list(dropped), axis=1),
+                [n for at, n in enumerate(names) if at not in dropped],
+            )
         check_rank(z, names)
         lengths, fitted = np.linalg.norm(z, axis=0), z
         if instruments is not None:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.compiling import compiled
 
 
-@numba.njit(cache=True)
+@compiled
 def _colour(indptr: Array, indices: Array, colour: Array, visited: Array, queue: Array, seen: Array) -> None:
     count = len(seen)
     for unit in range(len(colour)):

@@ -1,4 +1,4 @@
-"""The regression S(α) y = X β + u, R(τ) u = ε, for any two filters: its profile likelihood and maximum."""
+"""The regression S(α) y = X β + offset + u, R(τ) u = ε, for any two filters: its profile likelihood and maximum."""
 
 from __future__ import annotations
 
@@ -36,8 +36,16 @@ class Profile:
 class SpatialRegression:
     """φ holds the parameters of the filters that are present: the lag's, then the error's."""
 
-    def __init__(self, y: Array, regressors: Array, lag: Filter | None, error: Filter | None) -> None:
+    def __init__(
+        self,
+        y: Array,
+        regressors: Array,
+        lag: Filter | None,
+        error: Filter | None,
+        offset: Array | None = None,
+    ) -> None:
         self.y, self.lag, self.error, self.n = y, lag, error, len(y)
+        self._offset = offset
         self.filters = [f for f in (lag, error) if f is not None]
         self.columns, self.basis = orthonormalize(regressors)
         self._plain = Projection(self.columns)
@@ -48,7 +56,11 @@ class SpatialRegression:
     @property
     def plain_sigma(self) -> float:
         """The root-mean-square residual of least squares without any filter."""
-        return float(np.sqrt(np.mean(self._plain.split(self.y)[1] ** 2)))
+        return float(np.sqrt(np.mean(self._plain.split(self._less_offset(self.y))[1] ** 2)))
+
+    def _less_offset(self, lagged: Array) -> Array:
+        """S y, or several such columns, less the part of the mean that is known."""
+        return lagged if self._offset is None else (lagged.T - self._offset).T
 
     def split(self, phi: Array) -> tuple[float, float]:
         return (float(phi[0]) if self.lag else 0.0), (float(phi[-1]) if self.error else 0.0)
@@ -71,7 +83,8 @@ class SpatialRegression:
         alpha, tau = self.split(phi)
         projection, d = self._projection(tau), len(phi)
         lagged = self.lag.apply(alpha, self.y) if self.lag else self.y
-        coefficients, eps = projection.split(self.whiten(tau, lagged))
+        target = self._less_offset(lagged)
+        coefficients, eps = projection.split(self.whiten(tau, target))
         first = np.empty((self.n, d))
         second = np.zeros((d, d))  # ε' ∂²ε/∂φ∂φ'
         moved = np.zeros((len(coefficients), d))  # (∂X/∂φ)' ε
@@ -80,7 +93,7 @@ class SpatialRegression:
             first[:, 0] = self.whiten(tau, slope)
             second[0, 0] = eps @ projection.split(self.whiten(tau, curve))[1]
         if self.error:
-            first[:, -1], curve = self.error.derivatives(lagged - self.columns @ coefficients, eps)
+            first[:, -1], curve = self.error.derivatives(target - self.columns @ coefficients, eps)
             second[-1, -1] = eps @ curve
             moved[:, -1] = eps @ self.error.derivatives(self.columns, projection.columns)[0]
         shift, directions = projection.split(first)
@@ -118,9 +131,9 @@ class SpatialRegression:
             lagged = np.column_stack([path(alpha) for alpha in grids[0]])
         else:
             lagged = self.y[:, None]
-        squares = []
+        targets, squares = self._less_offset(lagged), []
         for tau in grids[-1] if self.error else [0.0]:
-            residuals = self._projection(tau).split(self.whiten(tau, lagged))[1]
+            residuals = self._projection(tau).split(self.whiten(tau, targets))[1]
             squares.append(np.einsum("ij,ij->j", residuals, residuals))
         points = np.array(list(itertools.product(*grids)))
         values = [self._loglik(p, s) for p, s in zip(points, np.transpose(squares).ravel(), strict=True)]
@@ -152,7 +165,7 @@ class SpatialRegression:
 
         @functools.lru_cache(maxsize=max(1, 20_000_000 // self.n))
         def at(value: float) -> tuple[Array, Array]:
-            ridge, residual = np.zeros(len(self.basis)), path(value)
+            ridge, residual = np.zeros(len(self.basis)), self._less_offset(path(value))
             for _ in range(2):
                 step = projection.inverse @ (residual @ weights)
                 ridge, residual = ridge + step, residual - self.columns @ step

@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from bayes_mex.report.console import printable
+
 _DIGITS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "p_value": ".3f", "z": ".2f"}
 
 
@@ -55,7 +57,7 @@ class Summary(pd.DataFrame):
         lines += ["", formatted(self).to_string(max_rows=120)]
         if self._notes:
             lines += ["", *(textwrap.fill(note, 110, subsequent_indent="  ") for note in self._notes)]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(f"<i>{html.escape(k)}:</i> {html.escape(v)}" for k, v in self._facts.items())

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayes_mex.data.read.output import inert, write_text
 from bayes_mex.errors import check_choice
+from bayes_mex.report.console import printable
 
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -148,7 +149,7 @@ class ResultsTable:
         write_text(path, getattr(self, f"to_{_FORMATS[ending]}")().rstrip("\n") + "\n")
 
     def __repr__(self) -> str:
-        return self.to_text()
+        return printable(self.to_text())
 
     def _repr_html_(self) -> str:
         return self.to_html()

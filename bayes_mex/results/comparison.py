@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,20 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.criteria import difference_estimate
 from bayes_mex.results.posterior import Posterior
+
+
+class Comparison(Summary):
+    """`elpd_diff` is a distance below the best fit, as in ArviZ 0. ArviZ 1 has the opposite sign under that name.
+
+    Its `plot_compare` would draw the worse fit as the better, and programs rely on our sign. So that function
+    alone is handed the sign that it expects.
+    """
+
+    def __getitem__(self, key: Any) -> Any:
+        column = super().__getitem__(key)
+        reader = sys._getframe(1).f_globals.get("__name__", "")
+        is_misread = isinstance(key, str) and key == "elpd_diff" and reader.startswith("arviz_plots.")
+        return -column if is_misread else column
 
 
 def compare(
@@ -77,7 +93,7 @@ def compare(
         )
     for note in notes:
         warn(note)
-    return Summary.of(
+    return Comparison.of(
         table, f"Comparison by {criterion.upper()} of {n:,} observations, best first", notes=notes
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.data.read.values import CODES
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array
 
@@ -41,11 +42,14 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, pd.DataFrame):
         index = pd.RangeIndex(len(value)) if value.index.nlevels > 1 else value.index
         parts = {"index": index, "index_name": index.name, "columns": {c: value[c] for c in value.columns}}
+        if CODES in value.attrs:
+            parts["codes"] = value.attrs[CODES]
         return {"type": "table"} | {key: encode(part, arrays) for key, part in parts.items()}
     if isinstance(value, Weights):
         matrix = value.matrix
         parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "ids": value.index}
         parts |= {"normalization": value.normalization, "lists_everyone": value.lists_everyone}
+        parts["by_position"] = value.by_position
         return {"type": "weights"} | {key: encode(part, arrays) for key, part in parts.items()}
     if type(value) in _RECORDS.values():
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -64,6 +68,8 @@ def _encode_column(column: pd.Index, arrays: dict[str, Array]) -> dict[str, Any]
             "dtype": str(column.dtype),
             "values": encode(np.asarray(column.asi8), arrays),
         }
+    if column.dtype.kind == "b" and column.hasnans:
+        return {"type": "truths", "values": encode(column.to_numpy(dtype=float, na_value=np.nan), arrays)}
     if column.dtype.kind in "biuf":
         dtype = "float64" if column.hasnans else getattr(column.dtype, "numpy_dtype", column.dtype)
         values = (
@@ -87,6 +93,8 @@ def decode(item: Any, arrays: Mapping[str, Array]) -> Any:
             return np.asarray(arrays[part["name"]]).reshape(part["shape"])
         case "numbers":
             return pd.Index(part["values"])
+        case "truths":
+            return pd.Index(pd.array(part["values"], dtype="boolean"))
         case "labels":
             return pd.Index(np.array([*part["levels"], None], dtype=object)[part["codes"]])
         case "categories":
@@ -98,14 +106,18 @@ def decode(item: Any, arrays: Mapping[str, Array]) -> Any:
             return pd.Index(part["values"]).astype(dtype)
         case "table":
             columns = {name: column.array for name, column in part["columns"].items()}
-            return pd.DataFrame(columns, index=part["index"].rename(part["index_name"]))
+            table = pd.DataFrame(columns, index=part["index"].rename(part["index_name"]))
+            table.attrs = {CODES: part["codes"]} if "codes" in part else {}
+            return table
         case "weights":
             n = len(part["indptr"]) - 1
             matrix = scipy.sparse.csr_array((part["data"], part["indices"], part["indptr"]), shape=(n, n))
             matrix.check_format()
-            weights = Weights(matrix, part["ids"])
+            weights = Weights(
+                matrix, part["ids"], undirected=False, by_position=part.get("by_position", False)
+            )
             return weights.replaced(
-                normalization=part["normalization"], lists_everyone=part["lists_everyone"]
+                matrix=matrix, normalization=part["normalization"], lists_everyone=part["lists_everyone"]
             )
         case "record":
             return _RECORDS[part["name"]](**part["fields"])

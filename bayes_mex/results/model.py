@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
+from bayes_mex.conventions import following
 from bayes_mex.errors import BayesMexError, collected
 from bayes_mex.numerics.arrays import Array
 
@@ -26,6 +27,7 @@ class Specification(Protocol):
     structure: Structure
     engine: Any
     arguments: dict[str, Any]
+    conventions: int
 
     @property
     def weights_arguments(self) -> tuple[str, ...]: ...
@@ -38,9 +40,9 @@ class Specification(Protocol):
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]: ...
 
 
-def rebuilt(constructor: Callable[..., T], arguments: Mapping[str, Any]) -> T:
+def rebuilt(constructor: Callable[..., T], arguments: Mapping[str, Any], conventions: int = 1) -> T:
     """A model from the arguments that it recorded. Its warnings were given when it was first built."""
-    with collected():
+    with collected(), following(conventions):
         return constructor(**arguments)
 
 

@@ -22,7 +22,7 @@ from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import rebuilt
 from bayes_mex.results.run import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION = "bayes_mex_format_version"
 _GROUP = "bayes_mex"
 # HDF5 does not check all of its own structures, and a damaged one can hang it. So a digest of the whole
@@ -34,6 +34,7 @@ def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike
     content = {
         "kind": estimate.model.kind,
         "arguments": estimate.model.arguments,
+        "conventions": estimate.model.conventions,
         "terms": estimate.model.terms,
         "record": dataclasses.asdict(record),
         "estimate": {
@@ -107,7 +108,7 @@ def _rebuild(groups: dict[str, Any], model_class: Callable[[str], Any]) -> Any:
     # Importing the model's class comes first: that registers the records among its arguments.
     kind = model_class(dict(manifest["items"])["kind"])
     content = decode(manifest, arrays)
-    model = rebuilt(kind, content["arguments"])
+    model = rebuilt(kind, content["arguments"], content.get("conventions", 1))
     if model.terms != content["terms"]:
         raise KeyError("the stored formula gives other terms than the stored draws have")
     saved = content["estimate"]

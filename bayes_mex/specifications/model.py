@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayes_mex import conventions
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.priors import Prior, as_prior
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.slips import notice_lagged_outcome
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.report.console import printable
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import rebuilt
 from bayes_mex.specifications.plan import Plan, Sampled
@@ -33,6 +36,15 @@ def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Prior]:
     if not isinstance(priors or {}, Mapping):
         raise BayesMexError("priors must be a dict such as {'sigma': 'HalfNormal(1)'}.")
     return {name: as_prior(prior, name) for name, prior in (priors or {}).items()}
+
+
+def _notice_lagged_outcome(structure: Structure) -> None:
+    frame = structure.frame
+    own, shape = dict(enumerate(frame.terms.own_names)), (frame.units, frame.periods)
+    matrices = [] if structure.transformation else [weights.matrix for weights in frame.weights.values()]
+    regressors = frame.regressors.reshape(*shape, len(structure.terms))
+    remedy = "Remove it, and give its weights as lag= of a model with a spatial lag."
+    notice_lagged_outcome(frame.design, frame.y.reshape(shape), regressors, own, matrices, remedy)
 
 
 class Model(ABC):
@@ -52,6 +64,8 @@ class Model(ABC):
         A saved fit rebuilds the model by passing them to the constructor again.
         """
         self.structure, self.terms, design = structure, structure.terms, structure.frame.design
+        self.conventions = conventions.current()
+        _notice_lagged_outcome(structure)
         self.arguments = {"formula": design.formula.text, "data": design.source, **arguments}
         self.arguments["priors"] = {name: format(prior, "") for name, prior in structure.priors.items()}
         for name, prior in structure.priors.items():
@@ -169,6 +183,8 @@ class Model(ABC):
             dict(self.estimate().params if params is None else params),
             self.structure.parameters,
         )
+        if params is not None and "W_Intercept" in parameters:  # the model may have added it
+            values.setdefault("W_Intercept", 0.0)
         if absent := [name for name in parameters if name not in values]:
             raise BayesMexError(f"params lacks {examples(absent, 20)}. Give a value for every parameter.")
         for name, parameter in parameters.items():
@@ -194,13 +210,15 @@ class Model(ABC):
         right = self.arguments["formula"].partition("~")[2]
         data = self.structure.frame.design.source.assign(simulated_outcome=outcome)
         changed: dict[str, Any] = self.arguments | {"formula": f"simulated_outcome ~{right}", "data": data}
-        return type(self)(**changed)
+        with conventions.following(self.conventions):
+            return type(self)(**changed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuilt, (type(self), self.arguments)
+        return rebuilt, (type(self), self.arguments, self.conventions)
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, *(f"{label}: {fact}" for label, fact in self.describe().items())])
+        facts = (f"{label}: {fact}" for label, fact in self.describe().items())
+        return printable("\n".join([self.title, *facts]))
 
     def _frame(self, table: pd.DataFrame | None) -> Frame:
         return self.structure.frame if table is None else self.structure.frame.changed(table)

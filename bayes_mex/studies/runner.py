@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import os
+import queue
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +20,10 @@ from bayes_mex.studies.journal import Journal, describe_design
 from bayes_mex.studies.results import Row, Study
 
 Design = Callable[[np.random.Generator], Iterable[Row]]
+_LOST = (
+    "The scheduler was lost, or cancelled the study. A journal keeps the replications that have ended: start "
+    "the scheduler again, and repeat the call with that journal."
+)
 
 
 def run_study(
@@ -26,7 +31,7 @@ def run_study(
     replications: int,
     *,
     seed: int = 0,
-    executor: concurrent.futures.Executor | str | None = None,
+    executor: Any = None,
     journal: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Study:
@@ -38,7 +43,8 @@ def run_study(
         A function of a numpy random generator that returns rows: dicts with the keys `method` and
         `parameter`, and numbers. Other processes must be able to import it.
     executor
-        Any `concurrent.futures` executor, or the address of a Dask scheduler. By default, this process.
+        Any `concurrent.futures` executor, a Dask client, or the address of a Dask scheduler. By default,
+        this process.
     journal
         A file that records each replication as it ends. A later call with the same design and seed
         runs only those that it lacks.
@@ -83,38 +89,69 @@ def _outcomes(design: Design, seed: int, numbers: list[int], executor: Any) -> I
     if executor is None:
         yield from (_replicate(design, seed, number) for number in numbers)
         return
-    with _connected(executor) as pool:
-        futures = [pool.submit(_replicate, design, seed, number) for number in numbers]
+    with _connected(executor) as (pool, is_alive):
+        ended: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
+        futures = []
         try:
-            for future in concurrent.futures.as_completed(futures):
-                if (error := future.exception()) is not None:
-                    raise BayesMexError(
-                        f"A worker stopped or could not receive the design ({error!r}). Define the design at the "
-                        "top level of a module that workers can import. A journal keeps what has ended."
-                    ) from error
-                yield future.result()
+            for number in numbers:
+                if not is_alive():
+                    raise BayesMexError(_LOST)
+                futures.append(pool.submit(_replicate, design, seed, number))
+                futures[-1].add_done_callback(ended.put)
+            for _ in numbers:
+                yield _next_result(ended, is_alive)
         finally:
-            for future in futures:
+            for future in futures if is_alive() else ():
                 future.cancel()
 
 
+def _next_result(ended: queue.SimpleQueue[Any], is_alive: Callable[[], bool]) -> Any:
+    """Dask may cancel its futures when the scheduler goes, or leave them waiting for ever."""
+    while True:
+        try:
+            future = ended.get(timeout=1)
+            break
+        except queue.Empty:
+            if not is_alive():
+                raise BayesMexError(_LOST) from None
+    if future.cancelled() or (future.exception() is not None and not is_alive()):
+        raise BayesMexError(_LOST)
+    if (error := future.exception()) is not None:
+        raise BayesMexError(
+            f"A worker stopped or could not receive the design ({error!r}). Define the design at the "
+            "top level of a module that workers can import. A journal keeps what has ended."
+        ) from error
+    return future.result()
+
+
 @contextmanager
-def _connected(executor: Any) -> Iterator[Any]:
-    if not isinstance(executor, str):
-        yield executor
-        return
+def _connected(executor: Any) -> Iterator[tuple[Any, Callable[[], bool]]]:
+    """An executor, and a test of whether its scheduler is still there."""
+    if isinstance(executor, str):
+        with _client(executor) as client, _connected(client) as connection:
+            yield connection
+    elif hasattr(executor, "get_executor"):
+        yield executor.get_executor(pure=False), lambda: executor.status == "running"
+    elif hasattr(executor, "submit"):
+        yield executor, lambda: True
+    else:
+        raise BayesMexError(
+            "executor must be a concurrent.futures executor, a Dask client or a scheduler's address, not "
+            f"{type(executor).__name__}."
+        )
+
+
+def _client(address: str) -> Any:
     try:
         import distributed
     except ImportError as error:
         raise BayesMexError("A scheduler's address needs Dask: pip install distributed") from error
     try:
-        client = distributed.Client(executor, timeout=10, set_as_default=False)
+        return distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise BayesMexError(
-            f"No Dask scheduler answers at {executor}. Start one, or check the address."
+            f"No Dask scheduler answers at {address}. Start one, or check the address."
         ) from error
-    with client:
-        yield client.get_executor(pure=False)
 
 
 def _replicate(design: Design, seed: int, number: int) -> dict[str, Any]:

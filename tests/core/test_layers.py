@@ -12,6 +12,7 @@ BELOW_RESULTS = {"report", "components", "data", "numerics"}
 BELOW_SPECIFICATIONS = {"dependence", "results", "backend", *BELOW_RESULTS}
 ALLOWED = {
     "errors": set(),
+    "conventions": set(),
     "numerics": set(),
     "data/read": set(),
     "data/formula": {"data/read"},
@@ -32,6 +33,7 @@ FOREIGN = {
     "results/criteria": {"_kind"},
     "data/read/formats": {"_lbllist"},
     "errors": {"_getframe"},
+    "results/comparison": {"_getframe"},
     "cli/study": {"_exit"},
 }
 SOURCES = {
@@ -80,7 +82,7 @@ def may_import(module, other):
     if module.startswith("specifications/") and paper(other) not in (None, paper(module)):
         return False
     layer = next(folder for folder in ALLOWED if inside(module, folder))
-    return any(inside(other, folder) for folder in ("errors", layer, *ALLOWED[layer]))
+    return any(inside(other, folder) for folder in ("errors", "conventions", layer, *ALLOWED[layer]))
 
 
 def test_imports_follow_the_layers():

@@ -18,7 +18,7 @@ from tests.support import ROOT, SHORT_CHAINS, expects
 SAVED = sorted((ROOT / "tests" / "saved").glob("format-*/*.nc"))
 
 
-@expects(".* rows have missing values", "Pareto k", SHORT_CHAINS)
+@expects(".* rows have missing values", "The fit dropped 1 of these 49", "Pareto k", SHORT_CHAINS)
 def test_a_saved_fit_answers_as_the_original(columbus, contiguity, tmp_path):
     names = {str(i): f"tract/{i}é" for i in contiguity.ids}
     data = columbus.assign(

@@ -145,12 +145,12 @@ def test_an_unidentified_exponent_says_so():
 @pytest.mark.parametrize("normalize", [True, False])
 def test_impacts_match_the_dense_multiplier(process, normalize):
     dense = Dense.simulate(process, "both", normalize=normalize)
-    found = dense.model(contextual=["a"]).estimate()
+    found = dense.model(contextual=["a"] if normalize else ["Intercept", "a"]).estimate()
     names, theta = list(found.params.index), found.params.to_numpy()
 
     def impacts(t):
         value = dict(zip(names, t, strict=True))
-        inverse = np.linalg.inv(dense.filters(np.delete(t, names.index("W_a")))[0])
+        inverse = np.linalg.inv(dense.filters(t[[not name.startswith("W_") for name in names]])[0])
         effects = [inverse @ (value["a"] * np.eye(60) + value["W_a"] * dense.lag), inverse * value["b"]]
         return np.ravel([(np.trace(e), e.sum() - np.trace(e), e.sum()) for e in effects]) / 60
 

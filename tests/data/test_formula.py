@@ -15,7 +15,7 @@ from bayes_mex.data.formula.formula import Formula
 
 RNG = np.random.default_rng(1)
 y, x, z = RNG.uniform(1, 3, (3, 60))
-g, year = np.array(["b", "a", "c"] * 20), np.repeat([1994.0, 1995, 2001, 999], 15)
+g, year = np.array(["b", "a", "c"] * 20), np.repeat([1994.0, 1995, 2001, 987], 15)
 DATA = pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "year": year, "small": np.full(60, 100, "int8")})
 
 
@@ -45,7 +45,7 @@ def design(formula, data=DATA, **options):
     ],
 )
 def test_arithmetic(term, expected):
-    np.testing.assert_allclose(design(f"y ~ 0 + {term}").matrix, expected[:, None] * 1.0)
+    np.testing.assert_allclose(design(f"y ~ {term}").matrix[:, 1:], expected[:, None] * 1.0)
 
 
 def test_the_left_side_is_arithmetic():
@@ -153,7 +153,9 @@ def test_labels_that_are_typed_in_two_ways():
 
 
 def test_new_data_are_coded_as_the_old():
-    made = design("y ~ relevel(g, 'c') + factor(year) + scale(x) + poly(z, 2) + I(g == 'a'):x + g:z")
+    made = design(
+        "y ~ relevel(g, 'c') + factor(year) + scale(x) * I(g == 'a' | z > 2) + poly(z, 2) + g:I(z^3)"
+    )
     new = DATA.iloc[[59, 0]].astype({"year": int}).rename(columns=str.upper)
     np.testing.assert_allclose(made.changed(new, new.index), made.matrix[[59, 0]])
     for change, cause in (
@@ -174,7 +176,7 @@ def test_new_data_are_coded_as_the_old():
         ("y ~ x / 100", r"inside I\(\)"),
         ("y ~ 1 / x", r"inside I\(\)"),
         ("y ~ .", "List the terms"),
-        ("y ~ x | g", "List the terms"),
+        ("y ~ x | g", r"factor\(g\) for fixed effects"),
         ("y ~ x +", "term is missing"),
         ("y ~ x z", "operator"),
         ("y ~ log(x", "not closed"),

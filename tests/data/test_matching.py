@@ -78,6 +78,7 @@ def test_an_index_serves_when_it_holds_the_ids(columbus, contiguity, clean):
 
 
 def test_weights_with_ids_are_never_matched_by_position(columbus, contiguity):
+    contiguity = bm.Weights(contiguity.sparse, contiguity.ids)  # the file would name its column
     with pytest.raises(bm.BayesMexError, match="not position. Pass id='id'"):
         bm.MESS(FORMULA, columbus, lag=contiguity)
     with pytest.raises(bm.BayesMexError, match="Pass id='id'"):

@@ -240,7 +240,7 @@ def test_self_links():
         (EDGES.assign(target=[10, None, 30, 10, 40, 30]), None, "lacks a source or a target in rows 1"),
         (EDGES.set_axis(["a", "b", "c"], axis=1), None, "source and target.*a, b, c"),
         (SQUARE.rename(columns={40: 41}), None, "rows 40 have no column"),
-        ({"a": ["b"]}, None, "not among its keys: b"),
+        ({"a": ["b"]}, None, "no entry of their own: b"),
     ],
 )
 def test_bad_objects(source, ids, cause):

@@ -230,7 +230,7 @@ def test_bad_hierarchies_are_refused_by_name():
         "one prefecture, so its variance": {"regions": regions.assign(prefecture=0)},
         "missing values in city": {"data": _changed(data, "city", 0, np.nan)},
         "needs counts": {"family": "poisson"},
-        "offset= is for the discrete": {"offset": "x"},
+        "offset must name a column": {"offset": 2},
     }  # fmt: skip
     for message, options in refusals.items():
         with pytest.raises(bm.BayesMexError, match=message):

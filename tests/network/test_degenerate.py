@@ -56,6 +56,7 @@ def test_the_best_of_several_maxima_is_found_and_close_rivals_are_named():
     "sample", [complete([6] * 8), complete([2] * 30), complete([4, 6, 9, 12], normalize=False)]
 )
 @pytest.mark.parametrize("contextual", [False, True])
+@expects("Dropped as redundant")
 def test_complete_groups_of_one_weight_are_refused(sample, contextual):
     with pytest.raises(bm.BayesMexError, match="complete groups.*reflection"):
         sample.model(contextual=contextual)
@@ -120,7 +121,7 @@ def test_large_group_effects_widen_the_transformation_robust_errors():
     assert ratios[0] == pytest.approx(1, abs=0.02) and ratios[1] > 1.05
 
 
-@expects("Neighbours always share")
+@expects("Neighbours always share", "Dropped as redundant")
 def test_absorbed_regressors_are_named():
     sample = draw()
     data = sample.data.assign(size=sample.data["group"] ** 2 / 7)

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from numba.extending import register_jitable
@@ -17,6 +16,8 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bayes_mex.numerics.compiling import compiled
 
 # Marks a function that kernels call. Keep it in their module, whose source is the key of the compile cache.
 helper = register_jitable(error_model="numpy")
@@ -91,7 +92,7 @@ class KernelOp(Differentiated):
 @functools.cache
 def _callable(kernel: Callable[..., Any]) -> Any:
     """The kernel for PyTensor's back ends other than numba."""
-    return numba.njit(kernel, cache=True, error_model="numpy")
+    return compiled(kernel)
 
 
 @functools.cache

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 import scipy.sparse
 
+from bayes_mex import conventions
+from bayes_mex.data.formula import rank
 from bayes_mex.data.formula.formula import Formula
 from bayes_mex.data.read.columns import adopt_column, find_column, fold
-from bayes_mex.data.read.values import check_lookalikes, tidy
+from bayes_mex.data.read.sentinels import suspects
+from bayes_mex.data.read.values import CODES, check_lookalikes, tidy, without_annotations
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion, warn
 
 INTERCEPT = "Intercept"
@@ -25,6 +27,8 @@ class Design:
     `labels` name the rows in messages and results, and `structure` lists further columns that the
     model needs. `source` is a copy of the used columns for all rows, `kept` marks the complete
     ones, and `data` holds those. A term named like one of `reserved` is put in back-quotes.
+    `takes` lists what the model can use of "offset" and "levels", and `outcome` is its family's kind.
+    `dummies` marks the columns that factors have a part in, and `pure_dummies` those that they alone made.
     """
 
     def __init__(
@@ -36,37 +40,25 @@ class Design:
         missing: str = "error",
         structure: Sequence[str | None] = (),
         reserved: Collection[str] = (),
+        takes: Collection[str] = (),
+        offset: str | None = None,
+        outcome: str = "numbers",
     ) -> None:
         check_choice("missing", missing, ("error", "drop"))
         needed = [str(name) for name in structure if adopt_column(data, name)]
-        self.formula = Formula(formula, data.columns)
-        self.source = pd.DataFrame(data[list(dict.fromkeys([*self.formula.columns, *needed]))]).copy()
-        for name in self.formula.columns:
-            if name not in needed and self.source[name].dtype.kind == "O":
-                self.source[name] = tidy(self.source[name])
-        for name in needed:
-            column = self.source[name]
-            if column.dtype.kind == "O" and not column.iloc[:100_000].is_unique:  # groups, not ids
-                check_lookalikes(column.unique(), name)
-        absent = self.source.isna()
-        self.kept: np.ndarray = ~absent.to_numpy().any(axis=1)
+        self.formula = Formula(formula, data.columns, offset)
         self.notes: list[str] = []
-        if not self.kept.all():
-            columns, rows = examples(absent.columns[absent.any()], 10), labels[~self.kept]
-            found = f"{len(rows):,} of {len(data):,} rows have missing values in {columns} (rows {examples(rows)})"
-            if missing == "error":
-                raise BayesMexError(f"{found}. Fill them in, or pass missing='drop' to leave those rows out.")
-            self.notes.append(f"{found} and were dropped.")
-            warn(self.notes[-1])
+        self._refuse_unused_parts(takes)
+        self.source = self._used_columns(data, needed)
+        self.kept = self._complete_rows(labels, missing)
         self.data = self.source if self.kept.all() else self.source[self.kept]
         self.labels = labels[self.kept]
         if len(self.data) < 2:
             raise BayesMexError(f"The data have {len(self.data)} complete rows, too few for any model.")
-        self.outcome, self.y = self.formula.outcome(self.data, self.labels)
-        self.matrix = self.formula.regressors(self.data, self.labels)
-        self.terms = [f"`{term}`" if term in reserved else term for term in self.formula.terms]
-        check_finite(self.y[:, None], [self.outcome], self.labels)
-        check_finite(self.matrix, self.terms, self.labels)
+        self._notice_sentinels(needed)
+        self._read_outcome(outcome)
+        self._read_regressors(reserved)
+        self.offset = self.offset_of(self.data, self.labels)
         if np.ptp(self.y) <= 4e-16 * np.abs(self.y).max():
             raise BayesMexError(
                 f"The outcome {self.outcome} is constant ({self.y[0]:g}), so there is nothing to explain. "
@@ -78,14 +70,108 @@ class Design:
         ):
             raise BayesMexError(f"The outcome {self.outcome} is also a regressor. Remove it on the right.")
 
+    def notice(self, text: str) -> None:
+        """Warn, and keep the words for summaries."""
+        self.notes.append(text)
+        warn(text)
+
+    def _refuse_unused_parts(self, takes: Collection[str]) -> None:
+        if (levels := self.formula.levels) and "levels" not in takes:
+            raise BayesMexError(
+                f"(1 | {levels[0]}) is a random intercept, which this model's formula does not take. Use "
+                f"bm.Multilevel({self.formula.text!r}, data), or write factor({levels[0]}) for fixed effects."
+            )
+        if (offset := self.formula.offset_name) and "offset" not in takes:
+            raise BayesMexError(
+                f"This model takes no offset; MESS, SAR and Multilevel do. Subtract it on the left, as in "
+                f"I(y - ({offset})) ~ x. Any lag or transformation then acts on that difference."
+            )
+
+    def _used_columns(self, data: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
+        source = pd.DataFrame(data[list(dict.fromkeys([*self.formula.columns, *needed]))]).copy()
+        labels = self.formula.label_columns
+        for name in self.formula.columns:
+            if name not in needed and source[name].dtype.kind == "O":
+                source[name] = tidy(source[name])
+                if name not in labels and conventions.since(2):
+                    source[name] = without_annotations(source[name])
+        for name in needed:
+            column = source[name]
+            if column.dtype.kind == "O" and not column.iloc[:100_000].is_unique:  # groups, not ids
+                check_lookalikes(column.unique(), name)
+        known = data.attrs.get(CODES, {})
+        codes = {name: known[name] for name in self.formula.outcome_columns if name in known}
+        source.attrs = {CODES: codes} if codes else {}
+        return source
+
+    def _complete_rows(self, labels: pd.Index, missing: str) -> np.ndarray:
+        absent = self.source.isna()
+        kept = ~absent.to_numpy().any(axis=1)
+        if not kept.all():
+            columns, rows = examples(absent.columns[absent.any()], 10), labels[~kept]
+            found = f"{len(rows):,} of {len(kept):,} rows have missing values in {columns} (rows {examples(rows)})"
+            if missing == "error":
+                raise BayesMexError(f"{found}. Fill them in, or pass missing='drop' to leave those rows out.")
+            self.notice(f"{found} and were dropped.")
+        return np.asarray(kept)
+
+    def _notice_sentinels(self, needed: list[str]) -> None:
+        labels = self.formula.label_columns
+        for name in self.formula.columns:
+            if name not in labels and name not in needed and self.data[name].dtype.kind in "iuf":
+                self._notice_codes(self.data[name].to_numpy(dtype=float), name)
+
+    def _notice_codes(self, values: np.ndarray, name: str) -> None:
+        if found := suspects(values, name, self.labels):
+            self.notice(found)
+
+    def _read_outcome(self, kind: str) -> None:
+        self.outcome, self.y, note, doubtful = self.formula.outcome(self.data, self.labels, kind)
+        if doubtful:
+            self.notice(note)
+        elif note:
+            self.notes.append(note)
+            self._notice_codes(self.y, self.outcome)
+        check_finite(self.y[:, None], [self.outcome], self.labels)
+
+    def _read_regressors(self, reserved: Collection[str]) -> None:
+        """Factors are kept before numbers: a regressor that they absorb would have an arbitrary coefficient."""
+        matrix = self.formula.regressors(self.data, self.labels)
+        terms = [f"`{term}`" if term in reserved else term for term in self.formula.terms]
+        check_finite(matrix, terms, self.labels)
+        dummies, pure = self.formula.dummies, self.formula.pure_dummies
+        is_saturated = matrix.shape[1] >= len(matrix)  # then the columns are too many, not redundant
+        self._dropped = {}
+        if conventions.since(2) and not is_saturated:
+            self._dropped = rank.redundant(matrix, dummies, ~pure)
+        if self._dropped:
+            self.notice(rank.notice(self._dropped, terms))
+        self._columns = [at for at in range(len(terms)) if at not in self._dropped]
+        self.matrix = matrix[:, self._columns] if self._dropped else matrix
+        self.terms = [terms[at] for at in self._columns]
+        self.dummies, self.pure_dummies = dummies[self._columns], pure[self._columns]
+
     def changed(self, data: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """The design matrix of other data, coded as the original."""
         names = [find_column(data.columns, name) for name in self.formula.regressor_columns]
         if absent := [name for name in names if name is not None and tidy(data[name]).hasnans]:
             raise BayesMexError(f"The new data have missing values in {examples(absent)}. Fill them in.")
         matrix = self.formula.regressors(data, labels)
-        check_finite(matrix, self.terms, labels)
-        return matrix
+        check_finite(matrix, self.formula.terms, labels)
+        for at, parts in self._dropped.items():
+            gaps = np.abs(matrix[:, at] - matrix @ parts)
+            if len(rows := labels[gaps > 1e-6 * (np.abs(matrix) @ np.abs(parts)).max(initial=0)]):
+                warn(
+                    f"The predictions of rows {examples(rows)} need {self.formula.terms[at]}, which was dropped as "
+                    "redundant. They take its coefficient as zero, and the data do not support that."
+                )
+        return matrix[:, self._columns] if self._dropped else matrix
+
+    def offset_of(self, data: pd.DataFrame, labels: pd.Index) -> np.ndarray | None:
+        values = self.formula.offset(data, labels)
+        if values is not None:
+            check_finite(values[:, None], [f"The offset {self.formula.offset_name}"], labels)
+        return values
 
     def select(self, chosen: Any, role: str) -> list[int]:
         """The columns of the chosen terms: True for all but the intercept, or a list of names."""
@@ -94,7 +180,9 @@ class Design:
         names = [chosen] if isinstance(chosen, str) else chosen
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise BayesMexError(f"{role} must be True, False or a list of the formula's terms.")
-        known = self.formula.groups | {term: [at] for at, term in enumerate(self.terms)}
+        place = {column: at for at, column in enumerate(self._columns)}
+        named = self.formula.groups | {term: [at] for at, term in enumerate(self.formula.terms)}
+        known = {name: [place[at] for at in columns if at in place] for name, columns in named.items()}
         compact = {re.sub(r"[\s`]", "", name).replace("**", "^"): at for name, at in known.items()}
         found = [find_column(compact, re.sub(r"[\s`]", "", name).replace("**", "^")) for name in names]
         if None in found:
@@ -112,8 +200,7 @@ class Design:
             (repeats if same else columns).append(at)
         if repeats:
             names = examples([self.terms[at] for at in repeats])
-            self.notes.append(f"Neighbours always share {names}, so the contextual term was dropped.")
-            warn(self.notes[-1])
+            self.notice(f"Neighbours always share {names}, so the contextual term was dropped.")
         if taken := [name for at in columns if (name := f"W_{self.terms[at]}") in self.terms]:
             raise BayesMexError(
                 f"The columns {examples(taken)} are named like contextual terms. Rename them."
@@ -128,28 +215,4 @@ def check_finite(matrix: np.ndarray, names: Sequence[str], labels: pd.Index) -> 
         raise BayesMexError(
             f"{columns} is infinite or undefined in rows {examples(labels[bad.any(axis=1)])}. Correct or "
             "remove those values; the logarithm of zero or less is a common cause."
-        )
-
-
-def check_rank(matrix: np.ndarray, names: Sequence[str], spare: int = 2) -> None:
-    """Refuse collinear columns by name, and fewer than `spare` more rows than columns."""
-    n, k = matrix.shape
-    if n < k + spare:
-        raise BayesMexError(f"{n:,} observations are too few for {k:,} terms. Use fewer terms or more data.")
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = matrix.T @ matrix
-    size = np.sqrt(np.diag(gram))
-    if (huge := ~np.isfinite(size)).any():
-        raise BayesMexError(f"{examples(np.array(names)[huge])} is too large to compute with. Rescale it.")
-    if k == 0 or ((size > 0).all() and np.linalg.eigvalsh(gram / np.outer(size, size))[0] > 1e-9):
-        return
-    if (size == 0).any():
-        raise BayesMexError(f"{examples(np.array(names)[size == 0])} is zero in every row. Remove it.")
-    triangle = scipy.linalg.qr(matrix / size, mode="raw", check_finite=False)[1]
-    for at in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10)[:1]:
-        shares = np.abs(scipy.linalg.solve_triangular(triangle[:at, :at], triangle[:at, at]))
-        partners = [name for name, share in zip(names, shares, strict=False) if share > 1e-7]
-        raise BayesMexError(
-            f"The regressors are collinear: {names[at]} is a combination of {examples(partners, 10)}. "
-            "Remove one of these terms."
         )

@@ -1,6 +1,6 @@
 """Evaluate one variable of a formula, such as log(x) or factor(year).
 
-The text is parsed into a tree, and the few kinds of node below are interpreted here. Nothing reaches `eval`.
+`syntax` parses the text into a tree, and its few kinds of node are interpreted here. Nothing reaches `eval`.
 """
 
 from __future__ import annotations
@@ -14,14 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import basis_spline, poly, scale
 
+from bayes_mex.data.formula import bases
 from bayes_mex.data.read.ids import as_index, positions
-from bayes_mex.data.read.limits import check_memory
 from bayes_mex.data.read.values import as_levels, as_numbers, check_lookalikes, clean_label, is_numeric
-from bayes_mex.errors import BayesMexError, examples, suggestion
+from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 
-_MOST_COLUMNS = 100  # of a polynomial or a spline
+_LONGEST_RANGE = 1_000_000
 _UNARY = ("abs", "arcsinh", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
 _UNARY += ("sqrt", "square", "tanh")  # type: ignore[assignment]
 
@@ -38,7 +37,8 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {name: _unary(getattr(np, na
     "I": lambda x: x,
     "as.numeric": lambda x: x,
     "asinh": _unary(np.arcsinh),
-    "ifelse": _where,
+    "ceiling": _unary(np.ceil),
+    "ifelse": lambda test, yes, no: _where(test, yes, no),
     "log": lambda x, base=np.e: np.log(x) / np.log(base),
     "maximum": lambda x, y: np.maximum(x, y),
     "minimum": lambda x, y: np.minimum(x, y),
@@ -49,7 +49,7 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {name: _unary(getattr(np, na
 }
 _FACTORS = ("C", "as.factor", "factor", "relevel")
 FUNCTIONS = sorted(
-    {*_ARITHMETIC, *_FACTORS, "Treatment", "bs", "c", "center", "poly", "scale"}, key=str.lower
+    {*_ARITHMETIC, *_FACTORS, *bases.BASES, "Treatment", "c", "center", "scale"}, key=str.lower
 )
 CONSTANTS = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False, "pi": np.pi}
 _OPERATORS: dict[type, Any] = {
@@ -74,8 +74,6 @@ _TESTS: dict[type, Any] = {
     ast.Or: np.logical_or,
     ast.Not: np.logical_not,
 }
-_NODES = (ast.Call, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List)
-_ALLOWED = (*_NODES, *_OPERATORS, *_TESTS, ast.In, ast.keyword, ast.Load)
 
 
 class Factor(NamedTuple):
@@ -83,15 +81,15 @@ class Factor(NamedTuple):
     levels: pd.Index
 
 
-def is_plain(tree: ast.expr) -> bool:
-    """Whether a tree has only nodes that `Evaluation` knows."""
-    return all(
-        isinstance(node, _ALLOWED)
-        and (not isinstance(node, ast.Call) or isinstance(node.func, ast.Name))
-        and (not isinstance(node, ast.keyword) or node.arg is not None)
-        and (not isinstance(node, ast.Constant) or isinstance(node.value, int | float | str))
-        for node in ast.walk(tree)
-    )
+def label_names(tree: ast.expr, names: Mapping[str, str]) -> list[ast.expr]:
+    """The nodes that the tree takes as labels: what it makes a factor of, or compares with text."""
+    found: list[ast.expr] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and names[node.func.id] in _FACTORS:
+            found += node.args[:1]
+        elif isinstance(node, ast.Compare) and any(map(_is_text, ast.walk(node))):
+            found += [node.left, *node.comparators]
+    return found
 
 
 @dataclass
@@ -107,6 +105,7 @@ class Evaluation:
     columns: Mapping[str, pd.Series]
     rows: pd.Index
     memory: dict[ast.AST, Any]
+    conventions: int
 
     def variable(self, node: ast.expr) -> np.ndarray | Factor | dict[Any, np.ndarray]:
         """Numbers, a factor, or several columns of numbers."""
@@ -117,9 +116,30 @@ class Evaluation:
                 return self._coded(node, self._factor(node))
         elif self._called(node) in _FACTORS:
             return self._coded(node, self._factor(node))
-        elif isinstance(node, ast.Call) and self._called(node) in ("poly", "bs"):
+        elif isinstance(node, ast.Call) and self._called(node) in bases.BASES:
             return self._basis(node)
         return self.numbers(node)
+
+    def is_logical(self, node: ast.expr) -> bool:
+        """Whether R would hold the values as TRUE and FALSE, which it codes as a factor."""
+        match node:
+            case ast.Name(id=name) if name in self.columns:
+                return bool(self.columns[name].dtype.kind == "b")
+            case ast.Name(id=name):
+                return isinstance(CONSTANTS[self.names[name]], bool)
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()):
+                return True
+            case ast.Call() if self._called(node) == "I":
+                return self.is_logical(self._arguments(node, "x")["x"])
+            case ast.Call() if self._called(node) == "ifelse":
+                given = self._arguments(node, "test", "yes", "no")
+                return self.is_logical(given["yes"]) and self.is_logical(given["no"])
+        return False
+
+    def as_factor(self, node: ast.expr) -> Factor | None:
+        """The levels of a call of factor(), or of a column that does not hold numbers."""
+        is_labels = isinstance(node, ast.Name) and self.columns[node.id].dtype.kind == "O"
+        return self._factor(node) if is_labels or self._called(node) in _FACTORS else None
 
     def numbers(self, node: ast.expr) -> np.ndarray:
         return np.broadcast_to(self._number(node), len(self.rows))
@@ -132,15 +152,17 @@ class Evaluation:
         return self.names.get(node.func.id) if is_call else None  # type: ignore[attr-defined]
 
     def _arguments(self, node: ast.Call, *names: str) -> dict[str, ast.expr]:
-        """The call's arguments by name. The first is required."""
-        given = dict(zip(names, node.args, strict=False))
+        """The call's arguments by name. As in R, unnamed ones fill the places left. The first is required."""
+        given: dict[str, ast.expr] = {}
         for keyword in node.keywords:
             if keyword.arg not in names or keyword.arg in given:
                 raise self._refuse(
                     f"has an unknown or repeated argument. {self._called(node)}() takes {examples(names, 9)}"
                 )
             given[keyword.arg] = keyword.value
-        if len(node.args) > len(names) or names[0] not in given:
+        free = [name for name in names if name not in given]
+        given |= zip(free, node.args, strict=False)
+        if len(node.args) > len(free) or names[0] not in given:
             raise self._refuse(
                 f"has too many or too few arguments. {self._called(node)}() takes {examples(names, 9)}"
             )
@@ -165,6 +187,8 @@ class Evaluation:
                 return reduce(lambda a, b: _test(type(joint), a, b), map(self._number, parts))
             case ast.Compare(left, operators, others):
                 return reduce(np.multiply, map(self._compare, [left, *others], operators, others))
+            case ast.Call(args=[inner]) if self._called(node) == "as.numeric" and self._is_factor(inner):
+                return self._factor_codes(inner)
             case ast.Call() if (function := _ARITHMETIC.get(self._called(node) or "")) is not None:
                 parameters = inspect.signature(function).parameters
                 given = self._arguments(node, *parameters)
@@ -173,13 +197,48 @@ class Evaluation:
                 return function(**{name: self._number(value) for name, value in given.items()})
             case ast.Call() if self._called(node) in ("scale", "center"):
                 given = self._arguments(node, "x", "center", "scale")
-                values, flags = (
+                values, options = (
                     self._finite(given.pop("x")),
-                    {k: bool(self._literal(v)) for k, v in given.items()},
+                    {k: self._literal(v) for k, v in given.items()},
                 )
-                flags = {"scale": self._called(node) == "scale"} | flags
-                return np.asarray(scale(values, **flags, _state=self.memory.setdefault(node, {})))
+                if self.conventions < 2:
+                    options = {name: bool(value) for name, value in options.items()}
+                options.setdefault("scale", self._called(node) == "scale")
+                return self._fitted(bases.scale, node, values, options)
         raise self._refuse("uses text, a list, a factor or several columns where one number is needed")
+
+    def _is_factor(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Name) and node.id in self.columns:
+            is_categorical = isinstance(self.columns[node.id].dtype, pd.CategoricalDtype)
+            return is_categorical or self.memory.get(node) is not None
+        return self._called(node) in _FACTORS
+
+    def _factor_codes(self, node: ast.expr) -> np.ndarray:
+        """R's as.numeric of a factor counts its levels from 1. A categorical column of numbers keeps those."""
+        factor = self._factor(node)
+        if isinstance(node, ast.Name) and node not in self.memory:
+            column = self.columns[node.id]
+            numbers = pd.to_numeric(pd.Series(factor.levels), errors="coerce")
+            if not numbers.hasnans:
+                if (numbers != np.arange(1, len(numbers) + 1)).any():
+                    warn(
+                        f"In {self.label}, the categories count as the numbers that they spell, where R would take "
+                        f"1, 2, 3 and so on. Write I({column.name}) for the numbers, or "
+                        f"as.numeric(factor({column.name})) for R's codes."
+                    )
+                return self._number(node)
+            factor = Factor(column.cat.codes.to_numpy(), as_index(column.cat.categories))
+        return self._coded(node, factor).codes + 1.0
+
+    def _fitted(self, function: Callable[..., Any], node: ast.Call, values: np.ndarray, options: Any) -> Any:
+        """One of `bases`, with what it remembers of the first table."""
+        try:
+            bases.check_size(options, len(values))
+            return function(values, options, self.memory.setdefault(node, {}))
+        except BayesMexError:
+            raise
+        except ValueError as error:
+            raise self._refuse(str(error)) from error
 
     def _finite(self, node: ast.expr) -> np.ndarray:
         """The argument of a function that pools all rows, where one bad value would spoil them all."""
@@ -193,8 +252,16 @@ class Evaluation:
         """A constant or a list of constants."""
         if isinstance(node, ast.Constant):
             return node.value
+        if isinstance(node, ast.Name) and node.id not in self.columns:
+            return CONSTANTS[self.names[node.id]]
+        if isinstance(node, ast.Slice) and node.lower is not None and node.upper is not None:
+            first, last = self._literal(node.lower), self._literal(node.upper)
+            if not abs(last - first) < _LONGEST_RANGE:
+                raise self._refuse(f"has a range of more than {_LONGEST_RANGE:,} numbers. Use >= and <=")
+            return (first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1)).tolist()
         if isinstance(node, ast.List) or (isinstance(node, ast.Call) and self._called(node) == "c"):
-            return [self._literal(item) for item in (node.elts if isinstance(node, ast.List) else node.args)]
+            items = map(self._literal, node.elts if isinstance(node, ast.List) else node.args)
+            return [value for item in items for value in (item if isinstance(item, list) else [item])]
         if np.ndim(value := self._number(node)):
             raise self._refuse("has a column where a constant is needed")
         return float(value)
@@ -208,12 +275,17 @@ class Evaluation:
             raise self._refuse("compares text, for which only ==, != and %in% work")
         (codes, levels), wanted = self._factor(left), self._literal(right)
         wanted = wanted if isinstance(wanted, list) else [wanted]
-        at = self._find(wanted, levels, must=right not in self.memory)
+        # A label that no row has is a slip of the pen. Among numbers, as in a range, it is no surprise.
+        is_numbers = levels.dtype.kind in "iuf" and not any(isinstance(value, str) for value in wanted)
+        at = self._find(wanted, levels, must=right not in self.memory and not is_numbers)
         self.memory[right] = True
         return (np.isin(codes, at) != isinstance(operator, ast.NotEq)).astype(float)
 
     def _find(self, wanted: list[Any], levels: pd.Index, must: bool = True) -> np.ndarray:
-        at = positions(as_index([clean_label(x) if isinstance(x, str) else x for x in wanted]), levels)
+        spelled = [clean_label(x) if isinstance(x, str) else x for x in wanted]
+        if levels.dtype.kind in "iuf":
+            spelled = [int(x) if isinstance(x, bool) else x for x in spelled]
+        at = positions(as_index(spelled), levels)
         for lost in np.flatnonzero(at < 0)[:1] if must else ():
             raise self._refuse(
                 f"names {wanted[lost]!r}, which no row has. {suggestion(wanted[lost], levels)[:-1]}"
@@ -238,6 +310,8 @@ class Evaluation:
                 option = self._arguments(option, "base")["base"]
             if option is not None:
                 listed = self._literal(option)
+                if self._called(node) == "relevel" and isinstance(listed, int):
+                    listed = self._level_by_number(listed, levels)
                 at = self._find(
                     listed if isinstance(listed, list) else [listed], levels, not isinstance(listed, list)
                 )
@@ -246,6 +320,20 @@ class Evaluation:
                 first = [*at[at >= 0], *first]
         order = np.array(list(dict.fromkeys([*first, *range(len(levels))])))
         return Factor(np.argsort(order)[codes], levels[order])
+
+    def _level_by_number(self, number: int, levels: pd.Index) -> Any:
+        """R's relevel takes a number for a position. A level of that value comes first here, with a warning."""
+        if isinstance(number, bool) or not 1 <= number <= len(levels):
+            return number
+        at = self._find([number], levels, must=False)[0]
+        if at < 0:
+            return levels[number - 1]
+        if at != number - 1:
+            warn(
+                f"In {self.label}, the base is the level {number}, where R would count to the level "
+                f"{levels[number - 1]}. Put the level in quotes."
+            )
+        return number
 
     def _coded(self, node: ast.expr, factor: Factor) -> Factor:
         """The factor in the levels that it had when it was first seen."""
@@ -257,6 +345,8 @@ class Evaluation:
                     f"has only one level, {factor.levels[0]}, so it explains nothing. Remove it"
                 )
             check_lookalikes(factor.levels, self.label)
+            if "NA" in factor.levels.astype(str):
+                warn(f"NA is taken as a level of {self.label}. If it means missing, pass na=['NA'].")
             self.memory[node] = factor.levels
             return factor
         known = self.memory[node]
@@ -268,29 +358,23 @@ class Evaluation:
         return Factor(at[factor.codes], known)
 
     def _basis(self, node: ast.Call) -> dict[Any, np.ndarray]:
-        is_poly = self._called(node) == "poly"
-        names = (
-            ("degree", "raw") if is_poly else ("df", "knots", "degree", "include_intercept", "extrapolation")
-        )
-        given = self._arguments(node, "x", *names, *(() if is_poly else ("lower_bound", "upper_bound")))
+        function, names = bases.BASES[str(self._called(node))]
+        given = self._arguments(node, "x", *names)
         values, options = self._finite(given.pop("x")), {k: self._literal(v) for k, v in given.items()}
-        for size in (options.get("degree", 1), options.get("df", 1), np.size(options.get("knots", 1))):
-            if not isinstance(size, int) or not 0 < size <= _MOST_COLUMNS:
-                raise self._refuse(
-                    f"needs a whole number from 1 to {_MOST_COLUMNS} for its degree, df or knots"
-                )
-            check_memory(32 * size * len(values), f"The term {self.label}", "Lower its degree.")
-        if is_poly and node not in self.memory and len(np.unique(values)) <= options.get("degree", 1):
-            raise self._refuse("has a degree that is not below the number of different values. Lower it")
-        basis = (poly if is_poly else basis_spline)(
-            values, **options, _state=self.memory.setdefault(node, {})
-        )
-        if is_poly:
-            return {at + 1: column for at, column in enumerate(np.asarray(basis).T)}
-        return {key: np.asarray(column) for key, column in basis.items()}
+        if isinstance(options.get("Boundary.knots"), str):  # formulaic has its extrapolation in that place
+            options["extrapolation"] = options.pop("Boundary.knots")
+        if self.conventions < 2 and "knots" in options:
+            options["as_given"] = True
+        basis = self._fitted(function, node, values, options)
+        if (state := self.memory[node]).get("extrapolates"):
+            warn(
+                f"Some values lie outside {state['low']:g} to {state['high']:g}, where {self.label} goes on as a "
+                "polynomial that the data do not support. Stay within that range, or use ns()."
+            )
+        return basis
 
 
-def _is_text(node: ast.expr) -> bool:
+def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 

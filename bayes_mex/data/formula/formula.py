@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import math
 import re
-import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,27 +15,23 @@ import numpy as np
 import pandas as pd
 from formulaic.parser import types as parsed
 
-from bayes_mex.data.formula.expressions import CONSTANTS, FUNCTIONS, Evaluation, Factor, is_plain
+from bayes_mex import conventions
+from bayes_mex.data.formula.expressions import CONSTANTS, FUNCTIONS, Evaluation, Factor, label_names
+from bayes_mex.data.formula.outcome import Outcome, labelled
+from bayes_mex.data.formula.syntax import OPEN, TOKEN, Parser, RightSide, Token, closing, tokens_of, written
 from bayes_mex.data.formula.terms import Expansion
 from bayes_mex.data.read.columns import find_column
 from bayes_mex.data.read.limits import MOST_TERMS, check_memory
-from bayes_mex.errors import BayesMexError, examples, suggestion, warn
+from bayes_mex.errors import BayesMexError, examples, suggestion
 
 _LONGEST = 200_000  # characters
-_MARKS = "\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e"  # accents and vowel signs, which \w leaves out
-_TOKEN = re.compile(
-    r"""(?P<text>'[^'\\\n]*'|"[^"\\\n]*")|`(?P<quoted>[^`]+)`|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"""
-    rf"|(?P<name>[^\W\d][\w.{_MARKS}]*)|(?P<sign>\*\*|[<>=!]=|&&|\|\||%in%|%%|//|\S)"
-)
 _ALIAS = re.compile(r"""'[^']*'|"[^"]*"|_n\d+_| \*\* | and | or |not | in """)
-_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in", "%%": "%"}
-_SIGNS = {*_PYTHON, *"+-*/%()[],=<>", "**", "//", "<=", ">=", "==", "!="}
-_TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "∼": "~", "˜": "~"}
 
-
-class Token(NamedTuple):
-    kind: str
-    text: str
+_TRUTHS = pd.Index(["FALSE", "TRUE"])
+_ADVICE = {
+    ".": "List the terms",
+    "|": "Add factor(g) for fixed effects of g, or (1 | g) in bm.Multilevel for random ones",
+}
 
 
 class Variable(NamedTuple):
@@ -48,14 +43,18 @@ class Variable(NamedTuple):
 
 
 class Formula:
-    """A formula bound to a table's column names, which it may spell in another case."""
+    """A formula bound to a table's column names, which it may spell in another case.
 
-    def __init__(self, text: str, columns: pd.Index) -> None:
-        tokens = _tokens(text) if isinstance(text, str) and len(text) <= _LONGEST else []
+    `offset` is a column or an expression that acts like offset() in the text. `levels` lists the columns g
+    of the terms (1 | g).
+    """
+
+    def __init__(self, text: str, columns: pd.Index, offset: str | None = None) -> None:
+        tokens = tokens_of(text) if isinstance(text, str) and len(text) <= _LONGEST else []
         tildes = [at for at, token in enumerate(tokens) if token == ("sign", "~")]
         if len(tildes) != 1 or tildes[0] == 0:
             raise BayesMexError(f"A formula is text of the form 'y ~ x1 + x2', not {repr(text)[:200]}.")
-        self.text = text
+        self.text, self._conventions = text, conventions.current()
         self._available = list(columns)
         self._names: dict[
             str, str
@@ -65,16 +64,41 @@ class Formula:
         self._caret = ("sign", "^") in tokens
         with self._explained():
             self._outcome = self._variable(tokens[: tildes[0]])
-            variables, algebra = self._split(tokens[tildes[0] + 1 :])
+            right = RightSide.of(tokens[tildes[0] + 1 :])
+            variables, algebra = self._split(right.terms)
+            self._offsets = [self._variable(part) for part in right.offsets or self._offset_argument(offset)]
             self._terms = Expansion(algebra, text).terms
         self._variables = {at: variables[at] for at in sorted({at for term in self._terms for at in term})}
-        self.outcome_columns, self.regressor_columns = (
+        if right.offsets and offset is not None:
+            raise BayesMexError("The formula has an offset, and so has the argument offset=. Keep one.")
+        self.levels, self.offset_name = right.groups, " + ".join(part.label for part in self._offsets)
+        self.outcome_columns, self.regressor_columns, self.offset_columns = (
             list(dict.fromkeys(self._sources[alias] for variable in side for alias in variable.aliases))
-            for side in ([self._outcome], self._variables.values())
+            for side in ([self._outcome], self._variables.values(), self._offsets)
         )
-        self.columns: list[str] = list(dict.fromkeys(self.outcome_columns + self.regressor_columns))
+        self.columns: list[str] = list(
+            dict.fromkeys(self.outcome_columns + self.regressor_columns + self.offset_columns)
+        )
         self._memory: dict[ast.AST, Any] = {}
         self._spec: Any = None
+        self._logical: list[int] = []  # the variables of truth values that need a column for FALSE too
+
+    def _offset_argument(self, offset: str | None) -> list[list[Token]]:
+        if offset is None:
+            return []
+        if not isinstance(offset, str) or not offset.strip():
+            raise BayesMexError("offset must name a column, or be an expression such as 'log(population)'.")
+        return [[Token("quoted", offset)] if offset in self._available else tokens_of(offset)]
+
+    @property
+    def label_columns(self) -> set[Any]:
+        """The columns that serve only as labels, inside factor() or beside text."""
+        as_numbers = set()
+        for _, tree, _ in (self._outcome, *self._variables.values(), *self._offsets):
+            labels = label_names(tree, self._names)
+            names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in labels]
+            as_numbers |= {self._sources[name] for name in names if name in self._sources}
+        return set(self.columns) - as_numbers
 
     def _split(self, tokens: list[Token]) -> tuple[list[Variable], list[str | int]]:
         """The right side's variables, and its operators with a number in place of each variable."""
@@ -84,16 +108,14 @@ class Formula:
         while at < len(tokens):
             (kind, text), end = tokens[at], at + 1
             if kind in ("name", "quoted") or text == "{":
-                if text == "{" or (kind == "name" and tokens[end : end + 1] == [("sign", "(")]):
-                    end = _closing(tokens, at + (text != "{")) + 1
+                if text == "{" or (kind == "name" and tokens[end : end + 1] == [OPEN]):
+                    end = closing(tokens, at + (text != "{")) + 1
                 variable = self._variable(tokens[at:end])
                 algebra.append(variables.setdefault(ast.dump(variable.tree), (len(variables), variable))[0])
-            elif kind == "number" or text in ("+", "-", "*", "/", ":", "^", "**", "(", ")"):
+            elif kind == "number" or text in ("+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"):
                 algebra.append("^" if text == "**" else text)
             else:
-                advice = (
-                    "List the terms" if text in ".|" else "Put a name in `back-quotes`, and arithmetic in I()"
-                )
+                advice = _ADVICE.get(text, "Put a name in `back-quotes`, and arithmetic in I()")
                 raise BayesMexError(f"{text!r} has no meaning there in the formula {self.text!r}. {advice}.")
             at = end
         return [variable for _, variable in variables.values()], algebra
@@ -101,35 +123,11 @@ class Formula:
     def _variable(self, tokens: list[Token]) -> Variable:
         if tokens[0].text == "{" and tokens[-1].text == "}":
             tokens = tokens[1:-1]
-        words = []
-        for (kind, text), after in zip(tokens, [*tokens[1:], None], strict=False):
-            if kind == "name" and after == ("sign", "("):
-                words.append(self._function(text))
-            elif kind == "name" and after == ("sign", "=") and text.isidentifier():
-                words.append(text)
-            elif kind in ("name", "quoted"):
-                words.append(self._column(text))
-            elif kind != "sign" or text in _SIGNS:
-                words.append(_PYTHON.get(text, text))
-            else:
-                raise BayesMexError(
-                    f"{text!r} has no meaning there in the formula {self.text!r}, which may use only columns, "
-                    "arithmetic and listed functions."
-                )
-        written = "".join(token.text for token in tokens)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SyntaxWarning)
-                tree = ast.parse(" ".join(words), mode="eval").body
-        except SyntaxError:
-            raise BayesMexError(
-                f"{written} in the formula is not complete. Check its brackets and operators."
-            ) from None
-        aliases = tuple(dict.fromkeys(word for word in words if word in self._sources))
-        if not is_plain(tree) or not aliases:
-            raise BayesMexError(
-                f"The term {written} must use a column, and only arithmetic and listed functions."
-            )
+        tree = Parser(tokens, self._column, self._function).tree
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        aliases = tuple(alias for alias in self._sources if alias in names)
+        if not aliases:
+            raise BayesMexError(f"The term {written(tokens)} must use a column.")
         label = _ALIAS.sub(self._spelled, ast.unparse(tree))
         return Variable("`Intercept`" if label == "Intercept" else label, tree, aliases)
 
@@ -149,6 +147,10 @@ class Formula:
         return signs.get(match[0], match[0])
 
     def _function(self, name: str) -> str:
+        if name == "offset":
+            raise BayesMexError(
+                "offset() must stand by itself after a plus, as in y ~ x + offset(log(exposure))."
+            )
         if name.removeprefix("np.") not in FUNCTIONS:
             raise BayesMexError(
                 f"The formula calls {name}(), but it may use only columns, arithmetic and these functions: "
@@ -177,7 +179,7 @@ class Formula:
     def _quoting(self) -> str:
         """A hint, if the formula has the bare name of a column that needs back-quotes."""
         for name in map(str, self._available):
-            if name and not _TOKEN.fullmatch(name) and name in self.text and f"`{name}`" not in self.text:
+            if name and not TOKEN.fullmatch(name) and name in self.text and f"`{name}`" not in self.text:
                 return f" Write `{name}` in back-quotes."
         return ""
 
@@ -212,13 +214,28 @@ class Formula:
             raise BayesMexError(f"The data lack columns that the formula uses: {examples(absent)}.")
         columns = {alias: data[name] for alias, name in found.items()}
         rows = data.index if rows is None else rows
-        return [Evaluation(variable.label, self._names, columns, rows, memory) for variable in variables]
+        return [
+            Evaluation(variable.label, self._names, columns, rows, memory, self._conventions)
+            for variable in variables
+        ]
 
-    def outcome(self, data: pd.DataFrame, rows: pd.Index | None = None) -> tuple[str, np.ndarray]:
-        """The outcome's name and values. As in R, the left side is arithmetic. `rows` name the rows in messages."""
+    def outcome(self, data: pd.DataFrame, rows: pd.Index, kind: str = "numbers") -> Outcome:
+        """As in R, the left side is arithmetic. `rows` name the rows in messages, and `labelled` explains `kind`."""
+        name, tree, _ = self._outcome
         with self._explained():
-            values = self._evaluations([self._outcome], data, rows, {})[0].numbers(self._outcome.tree)
-        return self._outcome.label, np.array(values)
+            evaluation = self._evaluations([self._outcome], data, rows, {})[0]
+            if (factor := evaluation.as_factor(tree)) is not None:
+                column = self.outcome_columns[0] if isinstance(tree, ast.Name) else None
+                if (outcome := labelled(name, factor, data, column, kind)) is not None:
+                    return outcome
+            return Outcome(name, np.array(evaluation.numbers(tree)))
+
+    def offset(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray | None:
+        """The sum of the offsets, if there are any."""
+        with self._explained():
+            evaluations = self._evaluations(self._offsets, data, rows, self._memory)
+            parts = [each.numbers(part.tree) for each, part in zip(evaluations, self._offsets, strict=True)]
+        return np.sum(parts, axis=0) if parts else None
 
     def regressors(self, data: pd.DataFrame, rows: pd.Index | None = None) -> np.ndarray:
         """The design matrix. The first call fixes factor levels, centres and knots for later ones."""
@@ -229,26 +246,49 @@ class Formula:
                 for (at, variable), evaluation in zip(self._variables.items(), evaluations, strict=True)
             }
             self._check_size(values, len(data))
-            table, context = pd.DataFrame(index=pd.RangeIndex(len(data))), {}
-            for at, value in values.items():
-                if isinstance(value, Factor):
-                    if self._spec is None and "NA" in value.levels.astype(str):
-                        label = self._variables[at].label
-                        warn(f"NA is taken as a level of {label}. If it means missing, pass na=['NA'].")
-                    value = pd.Series(
-                        pd.Categorical.from_codes(value.codes, pd.RangeIndex(len(value.levels)))
-                    )
-                context[f"v{at}"] = value
-            # formulaic codes the factors to full rank. It only looks names up, and evaluates no text.
-            factors = [[parsed.Factor(f"v{at}", eval_method="lookup") for at in term] for term in self._terms]
-            terms = [parsed.Term(term or [parsed.Factor("1", eval_method="literal")]) for term in factors]
-            matrix = (self._spec or formulaic.formula.SimpleFormula(terms)).get_model_matrix(
-                table, context=context, na_action="ignore", output="numpy"
-            )
+            if self._spec is None:
+                trees = (variable.tree for variable in self._variables.values())
+                is_logical = map(Evaluation.is_logical, evaluations, trees)
+                self._logical = self._fully_coded(values, list(itertools.compress(values, is_logical)))
+            values |= {at: self._truths(at, values[at]) for at in self._logical}
+            matrix = self._coded(values, len(data), self._spec)
         if self._spec is None:
             self._spec = matrix.model_spec
+            self._factors = {at for at, value in values.items() if isinstance(value, Factor)}
             self._labels = [self._column_label(name, values) for name in self._spec.column_names]
         return np.asarray(matrix, dtype=float).reshape(len(data), len(self._labels))
+
+    def _coded(self, values: dict[int, Any], rows: int, spec: Any = None) -> Any:
+        """formulaic codes the factors to full rank. It only looks names up, and evaluates no text."""
+        context = {}
+        for at, value in values.items():
+            if isinstance(value, Factor):
+                value = pd.Series(pd.Categorical.from_codes(value.codes, pd.RangeIndex(len(value.levels))))
+            context[f"v{at}"] = value
+        factors = [[parsed.Factor(f"v{at}", eval_method="lookup") for at in term] for term in self._terms]
+        terms = [parsed.Term(term or [parsed.Factor("1", eval_method="literal")]) for term in factors]
+        return (spec or formulaic.formula.SimpleFormula(terms)).get_model_matrix(
+            pd.DataFrame(index=pd.RangeIndex(rows)), context=context, na_action="ignore", output="numpy"
+        )
+
+    def _fully_coded(self, values: dict[int, Any], logical: list[int]) -> list[int]:
+        """Which logical variables get a column for FALSE as factors. For the others, one of 0 and 1 is the same."""
+        if not logical or self._conventions < 2:
+            return []
+        two_levels = Factor(np.zeros(1, dtype=int), _TRUTHS)
+        trial = {
+            at: two_levels if at in logical or isinstance(values[at], Factor) else np.ones(1) for at in values
+        }
+        names = " ".join(self._coded(trial, 1).model_spec.column_names)
+        return [at for at in logical if f"v{at}[0]" in names]
+
+    def _truths(self, at: int, values: Any) -> Factor:
+        if not np.isin(values, (0, 1)).all():
+            label = self._variables[at].label
+            raise BayesMexError(
+                f"{label} is undefined in some rows, or is not TRUE or FALSE. Correct those values."
+            )
+        return Factor(values.astype(int), _TRUTHS)
 
     def _check_size(self, values: dict[int, Any], n: int) -> None:
         widths = {
@@ -280,32 +320,25 @@ class Formula:
         return list(self._labels)
 
     @property
+    def dummies(self) -> np.ndarray:
+        """For each column, whether a factor made it."""
+        return np.array(
+            [bool(self._parts(name) & self._factors) for name in self._spec.column_names], dtype=bool
+        )
+
+    @property
+    def pure_dummies(self) -> np.ndarray:
+        """For each column, whether factors alone made it. The intercept counts."""
+        return np.array([self._parts(name) <= self._factors for name in self._spec.column_names], dtype=bool)
+
+    @staticmethod
+    def _parts(name: str) -> set[int]:
+        return set(map(int, re.findall(r"v(\d+)", name)))
+
+    @property
     def groups(self) -> dict[str, list[int]]:
         """The design matrix's columns for each term of the formula, such as all the dummies of a factor."""
         return {
             self._column_label(str(term), dict.fromkeys(self._variables)): list(at)
             for term, at in self._spec.term_indices.items()
         }
-
-
-def _tokens(text: str) -> list[Token]:
-    """The formula's words, with plain quotes and signs in place of a word processor's."""
-    parts = unicodedata.normalize("NFC", text).split("`")
-    parts[::2] = [
-        part.translate(str.maketrans(_TYPOGRAPHY)) if "'" not in part and '"' not in part else part
-        for part in parts[::2]
-    ]
-    return [
-        Token(str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer("`".join(parts))
-    ]
-
-
-def _closing(tokens: list[Token], start: int) -> int:
-    """Where the bracket at `start` closes."""
-    depth = 0
-    for at in range(start, len(tokens)):
-        if tokens[at].kind == "sign":
-            depth += (tokens[at].text in "({") - (tokens[at].text in ")}")
-            if depth == 0:
-                return at
-    raise BayesMexError("A bracket in the formula is not closed. Add the closing one.")

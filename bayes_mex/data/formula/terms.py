@@ -52,13 +52,19 @@ class Expansion:
         return list(terms.values())
 
     def _product(self, sign: int) -> list[Term]:
-        terms = self._interaction(sign)
+        terms = self._nesting(sign)
         while operator := self._take("*", "/"):
-            right = self._interaction(sign)
+            right = self._nesting(sign)
             if operator == "*":
                 terms = _distinct(terms + right + self._cross(terms, right))
             else:
                 terms = _distinct(terms + self._cross([tuple(v for term in terms for v in term)], right))
+        return terms
+
+    def _nesting(self, sign: int) -> list[Term]:
+        terms = self._interaction(sign)
+        while self._take("%in%"):
+            terms = self._cross(terms, [tuple(v for term in self._interaction(sign) for v in term)])
         return terms
 
     def _interaction(self, sign: int) -> list[Term]:

@@ -13,6 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayes_mex.errors import examples
+
 Cells = Any  # a pyarrow array of text, in one piece or in chunks
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>")
@@ -27,6 +29,9 @@ def _notation(mark: str, group: str) -> str:
 
 
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}  # by decimal mark
+# What agencies print in place of a number, and after one. The letters are Eurostat's flags.
+_PLACEHOLDER = r"^(?:[-–—−‒‐_:*?…·]+|\.{3,}|[(\[][A-Za-z]{1,2}[)\]]|: ?[a-z]{1,3})$"
+_FLAG = r"(\d)(?: [bcdefnprsuz]{1,3}| ?[*†‡]+| ?[(\[][a-z]{1,3}[)\]])$"
 _NUMBER = re.compile("|".join(_NOTATIONS.values()), re.ASCII)
 
 
@@ -83,7 +88,15 @@ def without(cells: Cells, markers: Collection[str]) -> Cells:
 def without_codes(numbers: pd.Series, markers: Collection[Any]) -> pd.Series:
     """Numbers with NaN for those among the markers, so that -999 also stands for -999.0."""
     codes = pd.to_numeric(pd.Series([str(marker).replace(",", ".") for marker in markers]), errors="coerce")
-    return numbers.mask(numbers.isin(codes.dropna()))
+    values, is_code = numbers.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(numbers), dtype=bool)
+    for code in codes.dropna():
+        if abs(code) > 1e18:  # the limits of floats are printed with any number of digits
+            is_code |= np.isclose(values, code, rtol=1e-5)
+            continue
+        is_code |= values == code
+        if numbers.dtype.kind == "f":  # the file may have stored it in single precision
+            is_code |= values == float(np.float32(code))
+    return numbers.mask(is_code)
 
 
 @dataclass
@@ -120,6 +133,24 @@ class Column:
             integers = cast(_plain(cells, "."), pa.int64()) if cells.null_count < len(cells) else None
             return {"": point if integers is None else integers}
         return {mark: values for mark, values in ((".", point), (",", comma)) if values is not None}
+
+    def unannotated(self) -> tuple[Column, str] | None:
+        """A column of numbers without its dashes and flags, and what was done. None for any other column."""
+        for cells in (self.present[:50], self.present):
+            absent = pc.fill_null(pc.match_substring_regex(cells, _PLACEHOLDER), False)
+            bare = pc.if_else(absent, "", pc.replace_substring_regex(cells, _FLAG, r"\1"))
+            column = Column(pc.fill_null(bare, ""), self.markers)
+            if not every(column.present, _NUMBER.pattern):
+                return None
+        if column.present.null_count == len(cells) or not column.readings:
+            return None
+        changes = []
+        if some(absent):
+            shown = examples([repr(cell) for cell in pc.unique(self.cells.filter(absent)).to_pylist()], 3)
+            changes.append(f"{shown} is taken as missing (if it means zero, write 0)")
+        if len(flagged := cells.filter(pc.match_substring_regex(cells, _FLAG))):
+            changes.append(f"{len(flagged):,} numbers, such as {flagged[0].as_py()!r}, lose their flags")
+        return (column, " and ".join(changes)) if changes else None
 
     def numbers(self, mark: str) -> Any:
         """The numbers under one of `readings`. They are integers if no cell has the mark."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +14,11 @@ from bayes_mex.errors import BayesMexError, examples
 
 def fold(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+def is_id_name(name: Any) -> bool:
+    """Whether a heading, such as POLYID, geo_code or FIPS, sounds like that of ids."""
+    return re.search(r"^id|id\d*$|code$|fips|^(nr|no|key)$", fold(name)) is not None
 
 
 def find_column(columns: Iterable[Any], name: Any) -> Any:

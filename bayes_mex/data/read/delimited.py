@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayes_mex.data.read.files import kind_of
-from bayes_mex.data.read.grid import Grid, Options, find_header, is_note
+from bayes_mex.data.read.grid import Grid, Options, find_header
+from bayes_mex.data.read.remarks import TAIL, footer_start
 from bayes_mex.data.read.text import read_text
 from bayes_mex.errors import BayesMexError
 
@@ -124,35 +125,33 @@ def _read_carefully(file: Path, raw: bytes, separator: str, start: int) -> Grid:
         del names[0]
     while len(names) > 1 and not names[-1].strip() and any(len(row) < len(names) for row in rows):
         names.pop()
-    if separator != "," and rows[1:] and all(len(row) == len(names) + 1 and row[-1] for row in rows[1:]):
-        names.insert(0, "")  # R's write.table gives the row names no heading
-    width, closing = len(names), True
-    for line, row in zip(lines[::-1], rows[::-1], strict=True):
-        blank = not "".join(row).strip()
-        if (
-            closing
-            and not blank
-            and len(row) != width
-            and is_note([separator.join(row)])
-            and is_note(row[:1])
-        ):
+    if _has_row_names(raw, rows, separator):
+        names.insert(0, "")
+    width, first = len(names), max(len(rows) - TAIL, 1)
+    end = first + footer_start(rows[first:], width)
+    for at, (line, row) in enumerate(zip(lines, rows, strict=True)):
+        is_uneven = len(row) < width or "".join(row[width:]).strip()
+        if is_uneven and at >= end:
             row[:] = [separator.join(row)]
-        elif not blank:
-            closing = closing and is_note(row)
-            if len(row) < width or "".join(row[width:]).strip():
-                raise _uneven(file, records, width, separator, line)
+        elif is_uneven and "".join(row).strip():
+            raise _uneven(file, line, row, lines[0], width, separator)
         row[:] = row[:width] + [""] * (width - len(row))
     return Grid.of_rows(file, rows, lines, separator)
 
 
-def _uneven(file: Path, records: list[Record], width: int, separator: str, last: int) -> BayesMexError:
-    line, row = next(
-        (line, row)
-        for line, row in records
-        if line == last or ("".join(row).strip() and (len(row) < width or "".join(row[width:]).strip()))
-    )
+def _has_row_names(raw: bytes, rows: list[list[str]], separator: str) -> bool:
+    """R's write.table gives them no heading. Between commas, a decimal comma would also add a field."""
+    names, body = rows[0], rows[1:]
+    if not body or not all(len(row) == len(names) + 1 and row[-1] for row in body):
+        return False
+    if separator != "," or len(body) == len(names):
+        return True
+    return all(row[0] == str(at) for at, row in enumerate(body, 1)) and b'\n"1",' in raw
+
+
+def _uneven(file: Path, line: int, row: list[str], header: int, width: int, separator: str) -> BayesMexError:
     remedy = f"Put quotes around cells that hold {separator!r}" if len(row) > width else "It may be cut short"
     return BayesMexError(
-        f"Line {line:,} of {file} has {len(row):,} fields, but the header in line {records[0][0]:,} has "
+        f"Line {line:,} of {file} has {len(row):,} fields, but the header in line {header:,} has "
         f"{width:,}: {separator.join(row)[:60]!r}. {remedy}; if the header is another line, pass header=."
     )

@@ -18,7 +18,10 @@ from bayes_mex.data.read.columns import find_column
 from bayes_mex.data.read.files import check_size, kind_of, optional, read_bytes, reading
 from bayes_mex.data.read.grid import Grid, Options, find_header
 from bayes_mex.data.read.limits import check_memory
+from bayes_mex.data.read.values import CODES
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
+
+_MOST_CODES = 101  # an outcome has no more labels, and pandas copies a table's attrs at every step
 
 
 def read_excel(file: Path, options: Options) -> Grid:
@@ -75,6 +78,7 @@ def read_stata(file: Path, options: Options) -> pd.DataFrame:
         sets = reader.value_labels()
         # pandas offers no public map from variables to their sets of labels.
         labelled = {name: sets[key] for name, key in zip(table, reader._lbllist, strict=True) if key in sets}
+    codes_by_column = {}
     for name, labels in labelled.items() if options.labels else ():
         column = table[name]
         codes: Any = np.sort(column.dropna().unique()) if column.dtype.kind in "iuf" else []
@@ -83,12 +87,16 @@ def read_stata(file: Path, options: Options) -> pd.DataFrame:
             times = Counter(named.values())
             levels = [text if times[text] == 1 else f"{text} ({code:.0f})" for code, text in named.items()]
             table[name] = pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), levels, ordered=True)
+            if len(levels) <= _MOST_CODES:
+                codes_by_column[name] = dict(zip(levels, map(float, codes), strict=True))
         elif named:
             shown = examples([f"{code:.0f} = {text}" for code, text in named.items()], 3)
             warn(
                 f"Only some values of {name!r} in {file} have labels ({shown}), so it stays numeric. "
                 "If those codes mean a missing value, list them in na=."
             )
+    if codes_by_column:
+        table.attrs[CODES] = codes_by_column
     return table
 
 
@@ -119,4 +127,14 @@ def read_geographic(file: Path, options: Options) -> pd.DataFrame:
         if options.layer is None and len(layers) > 1:
             raise BayesMexError(f"{file} has the layers {examples(layers, 20)}. Choose one with layer=.")
         layer = None if options.layer is None else _choose(layers, options.layer, "layer", file)
-        return geopandas.read_file(source, layer=layer, encoding=options.encoding)
+        table = geopandas.read_file(source, layer=layer, encoding=options.encoding)
+        # A GeoPackage keeps its primary key apart from the columns. One with the default name only counts rows.
+        key = optional("pyogrio", "geo", "Reading geographic files").read_info(source, layer=layer)[
+            "fid_column"
+        ]
+        if key and key not in table.columns and (key != "fid" or not options.strict):
+            keys = geopandas.read_file(
+                source, layer=layer, columns=[], ignore_geometry=True, fid_as_index=True
+            )
+            table.insert(0, key, keys.index.to_numpy())
+        return table

@@ -24,10 +24,8 @@ from bayes_mex.data.read.cells import (
     without_codes,
 )
 from bayes_mex.data.read.columns import find_column, fold
+from bayes_mex.data.read.remarks import TAIL, TOTAL, footer_start
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
-
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|mean|average)\W*", re.I)
-_NOTE = re.compile(r"[#*©`]|(sources?|notes?)\b.|.*: |(\S+ ){5}", re.I)
 
 
 @dataclass(frozen=True)
@@ -45,11 +43,6 @@ class Options:
     na: Sequence[Any] = ()
     strict: bool = False
     expected: Collection[str] = ()  # folded names, two of which mark a row as the header
-
-
-def is_note(row: Sequence[str]) -> bool:
-    """Whether a row is a remark in its first cell, as under a published table."""
-    return bool(row and _NOTE.match(row[0]) and not any(row[1:]))
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: Collection[str] = ()) -> int:
@@ -148,8 +141,10 @@ class Grid:
                 break
         grid = grid if filled.all() else grid._keeping(np.flatnonzero(filled))
         end = len(grid)
-        while end and len(used) > 1 and is_note(grid.row(end - 1)):
-            end -= 1
+        if len(used) > 1:
+            first = max(end - TAIL, 0)
+            tail = list(zip(*(cells[first:].to_pylist() for cells in grid.columns), strict=True))
+            end = first + footer_start(tail, len(used))
         if end and grid._is_total(end - 1):
             end -= 1
         return grid._leaving_out(end, len(grid), "a total or a remark") if end < len(grid) else grid
@@ -158,7 +153,7 @@ class Grid:
         words = [(j, c) for j, c in enumerate(self.row(at)) if c not in MISSING_NUMBERS and not is_number(c)]
         return (
             len(words) == 1
-            and _TOTAL.fullmatch(words[0][1]) is not None
+            and TOTAL.fullmatch(words[0][1]) is not None
             and pc.sum(pc.equal(self.columns[words[0][0]], words[0][1])).as_py() == 1
             and words[0][1] not in self.names[1:]  # in a square matrix it is a unit
         )
@@ -200,6 +195,12 @@ class Grid:
                 f"text lists {name!r}, not a column of {self.file}. {suggestion(name, names)}"
             )
         columns = [Column(cells, tuple(map(str, options.na))) for cells in self.columns]
+        for at, name in enumerate(names):
+            if name not in texts and not columns[at].readings and (found := columns[at].unannotated()):
+                columns[at] = found[0]
+                warn(
+                    f"In column {name!r} of {self.file}, {found[1]}. If it holds labels, pass text=[{name!r}]."
+                )
         typed = [column for name, column in zip(names, columns, strict=True) if name not in texts]
         marks = {mark for column in typed if len(column.readings) == 1 for mark in column.readings} - {""}
         values = {}
@@ -221,10 +222,13 @@ class Grid:
     def refuse_strays(self, name: str, column: Column) -> None:
         if len(rows := column.stray_rows()):
             more = f", and {len(rows) - 1:,} more such cells" if len(rows) > 1 else ""
+            cell = column.cells[rows[0]].as_py()
+            remedy = f"Correct the cell; pass na=[{cell!r}] if it means a missing value,"
+            if re.search(r"\d", cell):
+                remedy = "Remove the flag, footnote or unit from the number,"
             raise BayesMexError(
                 f"Column {name!r} of {self.file} holds numbers, but line {self.line(int(rows[0])):,} has "
-                f"{(cell := column.cells[rows[0]].as_py())!r}{more}. Correct the cell; pass na=[{cell!r}] if it "
-                f"means a missing value, or text=[{name!r}] if the column holds labels."
+                f"{cell!r}{more}. {remedy} or pass text=[{name!r}] if the column holds labels."
             )
 
     def _mark(self, name: str, column: Column, marks: set[str]) -> str:

@@ -12,11 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_mex.data.read.cells import cast, some, to_numpy
+from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.errors import BayesMexError, examples
 
 
 def as_index(values: Any) -> pd.Index:
     """Ids as a flat index. Whole numbers that were stored as floats become integers again."""
+    values = as_pandas(values)
     ids = pd.Index(values if hasattr(values, "dtype") else list(values), tupleize_cols=False).to_flat_index()
     if isinstance(ids.dtype, pd.CategoricalDtype) and not ids.hasnans:
         ids = ids.astype(ids.dtype.categories.dtype)

@@ -15,13 +15,17 @@ from bayes_mex.data.read import formats
 from bayes_mex.data.read.cells import is_number, without_codes
 from bayes_mex.data.read.delimited import read_delimited
 from bayes_mex.data.read.files import kind_of, locate
+from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.grid import Grid, Options
+from bayes_mex.data.read.values import CODES
 from bayes_mex.errors import BayesMexError, check_choice, check_count
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _TYPED = {".dta": formats.read_stata, ".parquet": formats.read_parquet, ".pq": formats.read_parquet}
 _TYPED |= dict.fromkeys((".geojson", ".json", ".gpkg", ".shp", ".dbf", ".zip"), formats.read_geographic)
-_FOREIGN = (".rds", ".rda", ".rdata", ".sav", ".sas7bdat", ".ods", ".pkl", ".pickle", ".swm", ".npy", ".npz")
+_FOREIGN = (".sav", ".sas7bdat", ".ods", ".pkl", ".pickle", ".swm", ".npy", ".npz")
+_EXPORTS = dict.fromkeys((".rds", ".rda", ".rdata"), ", or R's neighbours with spdep::write.nb.gal")
+_EXPORTS |= {".stswm": ", or with Stata's spmatrix export", ".spmat": ", or with Stata's spmat export"}
 
 
 def read_table(
@@ -101,11 +105,18 @@ def checked(options: Options) -> Options:
     return replace(options, **lists)
 
 
+def is_text(file: Path) -> bool:
+    """Whether a file's extension leaves it to be read as text."""
+    return kind_of(file) not in (*_EXCEL, *_TYPED, *_FOREIGN, *_EXPORTS)
+
+
 def read_content(file: Path, options: Options) -> Grid | pd.DataFrame:
     """The cells of a file that has no types, or the table of one that has."""
     kind = kind_of(file)
-    if kind in _FOREIGN:
-        raise BayesMexError(f"{file} is of a format that is not read ({kind}). Export it as CSV or Parquet.")
+    if kind in _FOREIGN or kind in _EXPORTS:
+        raise BayesMexError(
+            f"{file} is of a format that is not read ({kind}). Export it as CSV or Parquet{_EXPORTS.get(kind, '')}."
+        )
     if options.sheet is not None and kind not in _EXCEL:
         raise BayesMexError(f"sheet= is for Excel workbooks, and {file} is not one. Leave it out.")
     if kind in _EXCEL:
@@ -119,9 +130,9 @@ def read_content(file: Path, options: Options) -> Grid | pd.DataFrame:
     for at in range(table.shape[1]):
         column = table.iloc[:, at]
         if isinstance(column.dtype, pd.CategoricalDtype):
-            table.isetitem(
-                at, column.cat.remove_categories([x for x in column.cat.categories if x in options.na])
-            )
+            codes = table.attrs.get(CODES, {}).get(column.name, {})
+            absent = [x for x in column.cat.categories if x in options.na or codes.get(x, x) in options.na]
+            table.isetitem(at, column.cat.remove_categories(absent))
         elif column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "string":
             trimmed = {cell: unicodedata.normalize("NFC", cell).strip() for cell in column.dropna().unique()}
             column = column.map(trimmed)
@@ -135,10 +146,10 @@ def as_table(data: Any, name: str = "data") -> pd.DataFrame:
     """A DataFrame from what a user passed as a table. It is a shallow copy, whose headings may be changed."""
     if isinstance(data, str | os.PathLike):
         return load_table(locate(data), Options())
+    data = as_pandas(data)
     if not isinstance(data, pd.DataFrame):
-        hint = " Convert it with .to_pandas()." if hasattr(data, "to_pandas") else ""
         raise BayesMexError(
-            f"{name} must be a pandas DataFrame or a file's path, not {type(data).__name__}.{hint}"
+            f"{name} must be a pandas, polars or Arrow DataFrame or a file's path, not {type(data).__name__}."
         )
     if data.columns.nlevels > 1:
         raise BayesMexError(f"The columns of {name} have several levels. Give each column one name.")

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from bayes_mex.data.read.cells import MISSING_NUMBERS
+from bayes_mex.data.read.cells import MISSING_NUMBERS, Column
 from bayes_mex.data.read.ids import as_index
 from bayes_mex.errors import BayesMexError, warn
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+CODES = "bayes_mex_codes"  # the key, in a table's attrs, of the Stata code of each column's labels
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 # A number in any notation, perhaps with a currency sign or a percent sign.
 _AMOUNT = re.compile(r"[-+−(]?[$€£¥]?\s*[-+−]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?\)?")
 
@@ -45,7 +47,9 @@ def tidy(column: pd.Series) -> pd.Series:
     """Numbers that are stored as objects become numbers. Blank text is missing, and so is "." among numbers."""
     if column.dtype.kind != "O" or not (column.dtype == object or isinstance(column.dtype, pd.StringDtype)):
         return column
-    if pd.api.types.infer_dtype(column) in _NUMBERS:
+    if (kind := pd.api.types.infer_dtype(column)) == "boolean":
+        return column.astype("boolean")
+    if kind in _NUMBERS:
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     codes, values = _distinct(column)
     text = values.map(lambda value: value.strip() if isinstance(value, str) else value)
@@ -53,6 +57,32 @@ def tidy(column: pd.Series) -> pd.Series:
     if marked.any() and (marked.all() or np.isnan(_parsed(values[~marked])).any()):
         marked = text.isin([""]).to_numpy()
     return column.mask(np.append(marked, False)[codes]) if marked.any() else column
+
+
+def without_annotations(column: pd.Series) -> pd.Series:
+    """Text that is numbers with dashes or flags becomes those numbers, with a warning."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    codes, values = _distinct(column)
+    found = Column(pa.array([str(value).strip() for value in values], pa.large_string())).unannotated()
+    if found is None:
+        return column
+    bare, changes = found
+    if any("," in str(value) for value in values):
+        raise BayesMexError(
+            f"Column {column.name!r} holds numbers as text, with commas and with dashes or flags. Read the file "
+            f"with bm.read_table, or convert it. If it holds labels, write factor({column.name})."
+        )
+    warn(f"In column {column.name!r}, {changes}. If it holds labels, write factor({column.name}).")
+    numbers = np.append(bare.numbers(next(iter(bare.readings))), np.nan)
+    return pd.Series(numbers[codes], column.index, name=column.name)
+
+
+def codes_of(table: pd.DataFrame, name: Any, labels: pd.Index) -> np.ndarray | None:
+    """The Stata codes of a column's labels, if it still has those labels, in that order."""
+    known = table.attrs.get(CODES, {}).get(name, {})
+    codes = np.array([known.get(label, np.nan) for label in labels], dtype=float)
+    return codes if np.isfinite(codes).all() and (np.diff(codes) > 0).all() else None
 
 
 def is_numeric(column: pd.Series, name: str, rows: pd.Index) -> bool:

@@ -21,6 +21,7 @@ class Source(NamedTuple):
     doubt: str = ""  # why the numbers may be distances and not weights
     kernel: bool = False  # the format puts a weight on the diagonal
     unused: str = ""  # a notice of a column that may hold the weights
+    id_column: str | None = None  # the column that the source says its ids come from
 
 
 def from_matrix(matrix: Any, ids: Any = None, owner: object = "The matrix") -> Source:
@@ -33,10 +34,29 @@ def from_matrix(matrix: Any, ids: Any = None, owner: object = "The matrix") -> S
     check_units(matrix.shape[0], owner)
     if matrix.dtype.kind == "c":
         raise BayesMexError(f"{owner} holds complex numbers. Weights must be real.")
+    if isinstance(matrix, np.ndarray) and has_margins(matrix):
+        raise BayesMexError(
+            f"{owner} ends with a row and a column that hold the sums of the others. Remove these totals."
+        )
     sparse = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
     sparse.sum_duplicates()
     sparse.eliminate_zeros()
     return Source(sparse, ids)
+
+
+def sums_up(last: Array, others: Array) -> bool:
+    """Whether a column holds the row sums of the others, up to rounding. Blanks count as zero."""
+    return bool(np.any(last) and np.allclose(last, np.nansum(others, axis=1), rtol=2e-3, atol=0))
+
+
+def has_margins(matrix: Array) -> bool:
+    """A hub that is linked to pairs has the same sums, but they are all equal, and its own cell is zero."""
+    if len(matrix) < 5 or not (matrix[-1, -1] != 0 or np.ptp(matrix[:-1, -1].astype(float)) > 0):
+        return False
+    first_row_adds_up = np.isclose(float(matrix[0, -1]), np.nansum(matrix[0, :-1]), rtol=2e-3)
+    return bool(first_row_adds_up) and all(
+        sums_up(side[:-1, -1], side[:-1, :-1]) for side in (matrix, matrix.T)
+    )
 
 
 def assemble(rows: Array, columns: Array, values: Array | None, labels: pd.Index, owner: object) -> Sparse:
@@ -54,6 +74,21 @@ def assemble(rows: Array, columns: Array, values: Array | None, labels: pd.Index
         )
     matrix.data = matrix.data.astype(float, copy=False)
     return matrix
+
+
+def from_lists(ids: pd.Index, counts: Any, named: pd.Index, values: Array | None, owner: object) -> Source:
+    """Each of the ids names the next so many of `named`. R writes a lone 0 for none."""
+    rows, columns = np.repeat(np.arange(len(ids), dtype=np.int32), counts), positions(named, ids)
+    if (unknown := columns < 0).any():
+        unknown[unknown] = (named[unknown].astype(str) != "0") | (np.asarray(counts)[rows[unknown]] > 1)
+        if unknown.any():
+            raise BayesMexError(
+                f"{owner} names neighbours that have no entry of their own: {examples(named[unknown].unique())}. "
+                "Add an entry for each."
+            )
+        known = columns >= 0
+        rows, columns, values = rows[known], columns[known], None if values is None else values[known]
+    return Source(assemble(rows, columns, values, ids, owner), ids)
 
 
 def from_pairs(sources: Any, targets: Any, values: Array | None, owner: object) -> Source:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex.data.read.columns import adopt_column
-from bayes_mex.data.read.ids import as_ids, as_index, has_repeats, positions
+from bayes_mex.data.read.ids import as_ids, as_index, positions
+from bayes_mex.data.weights.pairing import Listing, named_column, paired, places
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
@@ -31,6 +33,26 @@ def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
             data[name] = trimmed.mask(blank)
 
 
+def id_column(data: pd.DataFrame, id: str | None, weights: Iterable[Weights]) -> str | None:
+    """The user's `id`, or else the column that a set of weights names, if it holds their ids."""
+    for each in weights if id is None else ():
+        column = named_column(data, each)
+        if column is None or (positions(as_index(data[column]), each.labels) < 0).mean() > 0.5:
+            continue
+        by_column, by_index = (places(values, each.labels) for values in (data[column].array, data.index))
+        if by_index is None:
+            return str(column)
+        if by_column is None:
+            continue
+        if not Listing(data, None).by_row_number and (by_index != by_column).any():
+            warn(
+                f"Rows were matched by the column {column!r}, which the weights name. The table's index holds the "
+                f"same values in another order. Pass id={column!r} to confirm, or the index's name to use that."
+            )
+        return str(column)
+    return id
+
+
 def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.Index:
     """The id of each row: the named column, or else the index."""
     if id is not None and id not in data.columns and id == data.index.name:
@@ -43,45 +65,54 @@ def row_ids(data: pd.DataFrame, id: str | None, weights: list[Weights]) -> pd.In
         return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
     known, index = labelled[0].labels, as_index(data.index)
 
-    def places(values: Any) -> Array | None:
-        """Where the values stand among the weights' ids, if they hold every one of those once."""
-        try:
-            if values.dtype.name == "geometry" or (positions(pd.Index(values[:1000]), known) < 0).all():
-                return None
-            at = positions(pd.Index(values), known)
-            return at if (at >= 0).sum() == len(known) and not has_repeats(pd.Index(values)) else None
-        except TypeError:  # cells that cannot be ids, such as lists
-            return None
-
     # Row numbers, shuffled or not, can equal the ids by accident, so they serve only if no column says otherwise.
-    numbered, own = index.name is None and index.dtype.kind == "i", places(index)
+    numbered, own = index.name is None and index.dtype.kind == "i", places(index, known)
     if own is not None and not numbered:
         return as_ids(index, "the index")
     columns = [
         name
         for name, column in data.items()
-        if (at := places(column.array)) is not None and (own is None or (at != own).any())
+        if (at := places(column.array, known)) is not None and (own is None or (at != own).any())
     ]
     if not columns and (own is not None or (not numbered and (positions(index, known) >= 0).any())):
         return as_ids(index, "the index")  # where it lacks some ids, `align` names them
-    remedy = f"Pass id={columns[0]!r}" if columns else "Pass id=, the name of the column that holds them"
     raise BayesMexError(
-        f"The weights have ids ({examples(known, 3)}), and rows are matched by id, not position. {remedy}."
+        f"The weights have ids ({examples(known, 3)}), and rows are matched by id, not position. "
+        + _advice(columns, labelled[0], len(data))
     )
 
 
-def align(weights: Any, ids: pd.Index, kept: Array | None = None, role: str = "weights") -> Weights:
+def _advice(columns: list[Any], weights: Weights, rows: int) -> str:
+    """Several columns can hold the same numbers, and only the user knows which one the weights were made with."""
+    if weights.id_column is not None:
+        return f"They come from a column {weights.id_column!r}. Add it to the table, or pass its name there as id=."
+    if len(columns) == 1:
+        return f"Pass id={columns[0]!r}."
+    if columns:
+        return (
+            f"The columns {examples([repr(name) for name in columns])} all hold those values. Pass as id= the one "
+            "that the weights were made with."
+        )
+    in_order = " If both are in one order, say so with Weights(..., by_position=True)." * (rows == weights.n)
+    return f"Pass id=, the name of the column that holds them.{in_order}"
+
+
+def align(
+    weights: Any, ids: pd.Index, listing: Listing | None, kept: Array | None = None, role: str = "weights"
+) -> Weights:
     """The weights of the units `ids`, in that order, and then of those marked in `kept`.
 
-    Weights without ids are taken to be in that order already.
+    Weights without ids are taken to be in that order already. `listing` is the table that the ids come from.
     """
     given = Weights(weights)
+    if given.index is None and given.n != len(ids):
+        raise BayesMexError(
+            f"The {role} have {given.n:,} rows and no ids, but the data have {len(ids):,} units. "
+            "Give the weights ids, with Weights(matrix, ids=...), or one row for each unit."
+        )
+    if listing is not None:
+        given = paired(given, ids, listing, role)
     if given.index is None:
-        if given.n != len(ids):
-            raise BayesMexError(
-                f"The {role} have {given.n:,} rows and no ids, but the data have {len(ids):,} units. "
-                "Give the weights ids, with Weights(matrix, ids=...), or one row for each unit."
-            )
         matrix = given.matrix
     else:
         matrix = given.matrix_for(ids, "the data")
@@ -91,10 +122,10 @@ def align(weights: Any, ids: pd.Index, kept: Array | None = None, role: str = "w
                 f"{len(absent):,} units do not occur in the edge list and are taken as islands: "
                 f"{examples(absent)}. If that is right, say so with Weights(edges, ids=...)."
             )
-    aligned = given.replaced(matrix=matrix, index=ids, lists_everyone=True)
+    aligned = given.replaced(matrix=matrix, index=ids, lists_everyone=True, by_position=False, keys=None)
     if kept is not None and not kept.all():
         linked = np.diff(matrix.indptr)[kept] > 0
-        aligned = aligned._subset(kept)
+        aligned = aligned.subset(kept)
         if len(made := aligned.labels[linked & (np.diff(aligned.matrix.indptr) == 0)]):
             warn(
                 f"Dropping rows left {len(made):,} more island{'s' * (len(made) > 1)} in the {role}: {examples(made)}."
@@ -113,5 +144,10 @@ def same_units(data: pd.DataFrame, id: str | None, used: pd.Index, every: pd.Ind
         raise BayesMexError(
             f"Outcomes depend on each other, so the new data must hold the same units as the model, but they "
             f"{found}. Change the regressors in a copy of the whole table."
+        )
+    if len(lost := ids.delete(rows)):
+        warn(
+            f"The fit dropped {len(lost):,} of these {len(ids):,} rows ({examples(lost)}), so they get no prediction. "
+            "Join the results to the table by their labels, not by position."
         )
     return rows

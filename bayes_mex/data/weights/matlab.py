@@ -33,12 +33,12 @@ def read_matlab(file: Path, variable: str | None) -> Source:
         listed = [
             entry for entry in scipy.io.whosmat(io.BytesIO(raw)) if entry[2] not in ("char", "cell", "struct")
         ]
-        name = _choose_variable(file, {name: shape for name, shape, _ in listed}, variable)
+        name = _choose_variable(file, {name: tuple(map(int, shape)) for name, shape, _ in listed}, variable)
         for other, shape, kind in listed:
             if other == name and kind not in ("sparse", "logical"):
                 _check_dense(file, shape[0])
         matrix = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name], spmatrix=False)[name]
-        if scipy.sparse.issparse(matrix):
+        if scipy.sparse.issparse(matrix) and matrix.format == "csc":  # version 4 lists coordinates
             _check_sparse(matrix)
         return from_matrix(matrix, owner=file)
 

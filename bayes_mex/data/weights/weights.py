@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.grid import Options
-from bayes_mex.data.read.ids import as_ids, mismatch_hint, positions
-from bayes_mex.data.weights import geometry
+from bayes_mex.data.read.ids import as_ids, as_index, mismatch_hint, positions
+from bayes_mex.data.read.limits import check_memory
+from bayes_mex.data.weights import nearest, places
+from bayes_mex.data.weights.contiguity import contiguous
 from bayes_mex.data.weights.links import Source
+from bayes_mex.data.weights.settling import ROUNDING, distance_from_one, settled
 from bayes_mex.data.weights.weights_sources import read_source
-from bayes_mex.data.weights.weights_tables import lists_pairs_once
-from bayes_mex.errors import BayesMexError, check_choice, examples, warn
+from bayes_mex.data.weights.weights_tables import Reading
+from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, warn
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import spectral_radius
-
-_ROUNDING = 2e-3  # files hold normalised weights to three or four decimals
 
 
 class Weights:
@@ -32,10 +34,14 @@ class Weights:
         A file's path, a square array, a scipy sparse matrix, a libpysal `W` or `Graph`, a networkx
         graph, a dict of each id's neighbours, or a DataFrame: a labelled square matrix, or an edge list
         with the columns source, target and optionally weight. A file may be GAL, GWT, KWT, Matrix
-        Market, MATLAB, or either kind of table in any format that `read_table` reads.
+        Market, MATLAB, an INLA graph, a list of neighbours, or such a table in any format that
+        `read_table` reads. Tables of polars and Arrow serve too.
     ids
         Labels for the rows of a matrix. For a source with ids of its own, the order in which to put
         them; for an edge list this may include units that have no link.
+    by_position
+        True ignores any ids of the source. Row i is then the i-th of `ids`, or without those the i-th unit
+        that a model's table lists.
     values
         What to make of the source's numbers: "weights" takes them as they are, "binary" gives each link
         weight 1, and "inverse" takes their reciprocals. Needed where they may be distances, as in GWT.
@@ -61,13 +67,18 @@ class Weights:
     matrix: Sparse
     index: pd.Index | None
     lists_everyone: bool
-    normalization: str | None
+    normalization: str | None = None
+    by_position: bool = False
+    id_column: str | None = None  # the column that the source names as that of its ids
+    keys: pd.DataFrame | None = None  # of shapes or points whose ids are only row numbers
+    pairing: str = ""  # how a model matched its rows to these weights
 
     def __init__(
         self,
         source: Any,
         ids: Any = None,
         *,
+        by_position: bool = False,
         values: str | None = None,
         columns: Sequence[str] | None = None,
         undirected: bool | None = None,
@@ -83,32 +94,33 @@ class Weights:
         check_choice("values", values, (None, "weights", "binary", "inverse"))
         check_choice("undirected", undirected, (None, True, False))
         check_choice("diagonal", diagonal, ("error", "drop"))
-        if isinstance(source, Weights) and values in (None, "weights") and not undirected:
+        check_choice("by_position", by_position, (False, True))
+        if isinstance(source, Weights):
             self.__dict__.update(source.__dict__)
+            is_settled = values in (None, "weights") and not undirected
+            links = None if is_settled else Source(source.sparse, source.index, source.lists_everyone)
+            undirected = bool(undirected)
         else:
-            if isinstance(source, Weights):
-                links = Source(source.sparse, source.index, source.lists_everyone)
-            else:
-                options = Options(encoding, separator, decimal, header, sheet, labels=labels)
-                links = read_source(source, columns, variable, options)
-            self.matrix, self.lists_everyone, self.normalization = links.matrix, links.lists_everyone, None
+            options = Options(encoding, separator, decimal, header, sheet, labels=labels)
+            links = read_source(source, Reading(options, columns, variable, by_position))
+            self.matrix, self.lists_everyone, self.id_column = (
+                links.matrix,
+                links.lists_everyone,
+                links.id_column,
+            )
             self.index = None if links.ids is None else as_ids(links.ids, "the weights")
             if not self.n:
                 raise BayesMexError("The weights are empty. Check their source.")
-            if self.index is None and ids is not None:
-                self._label(ids)  # first, so that messages name them
-                ids = None
-            self._settle_diagonal(links.kernel, diagonal == "drop")
-            self._settle_values(values, links.doubt)
+        if by_position:
+            self._forget_ids()
+        if self.index is None and ids is not None:
+            self._label(ids)  # first, so that messages name them
+            ids = None
+        if links is not None:
+            self.matrix = settled(links, self.labels, values, undirected, diagonal == "drop")
+            self.normalization = None
             if links.unused and columns is None and values is None:
                 warn(links.unused)
-            if undirected:
-                self._mirror()
-            elif undirected is None and not links.lists_everyone and lists_pairs_once(self.matrix):
-                warn(
-                    "No link of the edge list is returned, even by a detour. If it lists each pair of neighbours "
-                    "once, pass undirected=True; if the links are directed, undirected=False."
-                )
         if ids is not None:
             self._label(ids)
 
@@ -120,7 +132,7 @@ class Weights:
         *,
         id: str | None = None,
         ids: Any = None,
-        tolerance: float = 0,
+        tolerance: float | None = None,
     ) -> Weights:
         """Binary contiguity of polygons. It needs the extra `geo`.
 
@@ -133,7 +145,8 @@ class Weights:
         id, ids
             The column that holds the ids, or the ids themselves. By default, the index.
         tolerance
-            The widest gap to bridge, in the units of the coordinates.
+            The widest gap to bridge, in the units of the coordinates. By default, gaps that come from
+            rounding are bridged.
 
         Examples
         --------
@@ -141,7 +154,8 @@ class Weights:
         >>> bm.Weights.from_geometry("bundled:munnell/shapes.geojson", "rook", id="state").n
         48
         """
-        return cls(*geometry.contiguous(shapes, contiguity, id, ids, tolerance))
+        matrix, labels, keys = contiguous(shapes, contiguity, id, ids, tolerance)
+        return cls(matrix, labels).replaced(keys=keys, id_column=id)
 
     @classmethod
     def from_points(
@@ -171,7 +185,7 @@ class Weights:
         power
             Give a link the weight distance^-power. Without `k` or `band`, all pairs are linked.
         coordinates
-            The table's two columns: x and y, or longitude and latitude.
+            The table's two columns: x and y, or longitude and latitude, which their names may tell apart.
         degrees
             Whether distances are great-circle kilometres. By default, the shapes' reference system or
             the columns' names decide.
@@ -186,8 +200,17 @@ class Weights:
         >>> w.islands
         []
         """
-        places, labels, spherical = geometry.locations(points, coordinates, id, ids, degrees)
-        return cls(geometry.near(places, labels, spherical, k, band, min_neighbours, power), labels)
+        found = places.locations(points, coordinates, id, ids, degrees)
+        matrix = nearest.near(found.points, found.ids, found.degrees, k, band, min_neighbours, power)
+        return cls(matrix, found.ids).replaced(keys=found.keys, id_column=id)
+
+    def _forget_ids(self) -> None:
+        if not self.lists_everyone:
+            raise BayesMexError(
+                "An edge list has no order of its units, so it cannot go by position. Match it by id, or give it "
+                "an order first: Weights(Weights(edges, ids=...), by_position=True)."
+            )
+        self.index, self.by_position, self.id_column, self.keys = None, True, None, None
 
     def _label(self, ids: Any) -> None:
         labels = as_ids(ids, "ids")
@@ -195,60 +218,7 @@ class Weights:
             self.matrix = self.matrix_for(labels, "ids")
         elif len(labels) != self.n:
             raise BayesMexError(f"There are {len(labels):,} ids for weights with {self.n:,} rows.")
-        self.index, self.lists_everyone = labels, True
-
-    def _owners(self, entries: Array) -> str:
-        """The units in whose rows the marked entries stand."""
-        rows = np.searchsorted(self.matrix.indptr, np.flatnonzero(entries), side="right") - 1
-        return examples(self.labels[np.unique(rows)])
-
-    def _settle_diagonal(self, kernel: bool, drop: bool) -> None:
-        matrix = self.matrix
-        rows = np.repeat(np.arange(self.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-        if not (own := rows == matrix.indices).any():
-            return
-        if (linked := own & (matrix.data != 0)).any() and not drop:
-            if not kernel:
-                raise BayesMexError(
-                    f"The weights have self-links at {self._owners(linked)}. The diagonal must be zero: remove "
-                    "them, or pass diagonal='drop'."
-                )
-            warn("The kernel's weight of each unit on itself was dropped, since the diagonal must be zero.")
-        self.matrix = scipy.sparse.csr_array(
-            (matrix.data[~own], (rows[~own], matrix.indices[~own])), matrix.shape
-        )
-
-    def _settle_values(self, values: str | None, doubt: str) -> None:
-        data = self.matrix.data
-        if (bad := ~np.isfinite(data)).any():
-            raise BayesMexError(
-                f"The weights of {self._owners(bad)} are missing or infinite. Correct them: write 0 for no link. "
-                "An inverse distance is infinite where two units share a location."
-            )
-        if values is None and doubt and not (data == 1).all() and not self._sums_are_one(_ROUNDING):
-            raise BayesMexError(
-                f"{doubt}; the numbers run from {data.min():g} to {data.max():g}. Pass values='binary' to give each "
-                "link weight 1, values='inverse' for inverse distances, or values='weights' to use them as they are."
-            )
-        if values == "inverse" and (bad := data < 1e-300).any():
-            raise BayesMexError(
-                f"The distances of {self._owners(bad)} are zero or less, and have no inverse."
-            )
-        if values == "inverse":
-            data[:] = 1 / data
-        elif values == "binary":
-            data[:] = 1 if doubt else data != 0  # a distance of zero is a link, and a weight of zero is none
-        self.matrix.eliminate_zeros()
-
-    def _mirror(self) -> None:
-        matrix, back = self.matrix, self.matrix.T.tocsr()
-        mutual, returned = matrix.multiply(back != 0), back.multiply(matrix != 0)
-        if (rows := np.unique((mutual != returned).nonzero()[0])).size:
-            raise BayesMexError(
-                f"The links of {examples(self.labels[rows])} have different weights in their two directions, so "
-                "they cannot be undirected. Keep one direction of each."
-            )
-        self.matrix = scipy.sparse.csr_array(matrix + (back - returned))
+        self.index, self.lists_everyone, self.by_position = labels, True, False
 
     @property
     def labels(self) -> pd.Index:
@@ -313,8 +283,7 @@ class Weights:
         if problems:
             raise BayesMexError(
                 f"The ids do not match. {'; '.join(problems)}.{mismatch_hint(ids[at < 0], extra, self.labels)} "
-                "Check that both use the same id column and cover the same units. To leave a unit out, keep its "
-                "row with a missing outcome and pass missing='drop'."
+                + self._remedy(at)
             )
         if len(at) == self.n and (at == np.arange(self.n)).all():
             return self.matrix
@@ -328,20 +297,90 @@ class Weights:
         matrix.sort_indices()
         return matrix
 
-    def _subset(self, keep: Array) -> Weights:
-        """The weights among the kept units, normalised again if they were normalised."""
-        kind = self.normalization or ("row" if self._sums_are_one(_ROUNDING) else None)
-        part = self.replaced(matrix=self.matrix[keep][:, keep], index=self.labels[keep])
-        return part.normalized(kind) if kind and part.matrix.nnz else part
+    def _remedy(self, at: Array) -> str:
+        """For ids that do not match, given where the wanted ones stand."""
+        if (at >= 0).all():
+            return "To leave those units out, use weights.subset(ids). Otherwise, check the id column."
+        remedy = "Check that both use the same id column and cover the same units."
+        if (at < 0).all() and len(at) == self.n and self.lists_everyone:
+            remedy += " If both are in one order, say so with Weights(..., by_position=True)."
+        return remedy
+
+    def subset(self, units: Any) -> Weights:
+        """The weights among some units, normalised again if they were normalised.
+
+        `units` lists their ids, or for weights without ids their positions from 0. It may also be a truth
+        value for each row of the weights.
+
+        Examples
+        --------
+        >>> import bayes_mex as bm
+        >>> bm.datasets.weights("munnell").subset(["CA", "OR", "WA"])
+        <Weights: 3 units, 4 links, binary, not normalised, no islands>
+        """
+        at = self._places(as_pandas(units))
+        kind = self.normalization or ("row" if distance_from_one(self.matrix) <= ROUNDING else None)
+        matrix = self.matrix[at][:, at]
+        matrix.sort_indices()
+        part = self.replaced(matrix=matrix, index=None if self.index is None else self.index[at])
+        return part.normalized(kind) if kind and matrix.nnz else part
+
+    def _places(self, units: Any) -> Array:
+        wanted = as_index(
+            sorted(units, key=str)
+            if isinstance(units, set | frozenset)
+            else [units]
+            if np.isscalar(units)
+            else units
+        )
+        if wanted.dtype.kind == "b":
+            if len(wanted) != self.n or (isinstance(units, pd.Series) and self.index is not None):
+                raise BayesMexError(
+                    f"Truth values must follow the {self.n:,} rows of the weights, which a table's need not. List "
+                    "the ids to keep, as in weights.subset(table.loc[keep, 'id'])."
+                )
+            at = np.flatnonzero(wanted)
+        else:
+            at = positions(wanted := wanted.unique(), self.labels)
+        if (at < 0).any():
+            hint = (
+                ""
+                if self.lists_everyone
+                else " If they have no link, list them first: Weights(edges, ids=...)."
+            )
+            raise BayesMexError(f"{examples(wanted[at < 0])} are not in the weights. Check those ids.{hint}")
+        if not len(at):
+            raise BayesMexError("The subset has no units. List the ids to keep.")
+        return pd.unique(at)
+
+    def higher_order(self, order: int, *, inclusive: bool = False) -> Weights:
+        """Binary links to the units whose shortest path has `order` steps, or with `inclusive` at most so many.
+
+        Examples
+        --------
+        >>> import bayes_mex as bm
+        >>> bm.Weights({"a": ["b"], "b": ["a", "c"], "c": ["b"]}).higher_order(2).islands
+        ['b']
+        """
+        check_count("order", order)
+        check_choice("inclusive", inclusive, (False, True))
+        step, own = self.matrix != 0, scipy.sparse.eye_array(self.n, dtype=bool, format="csr")
+        degrees, newest, reached = np.diff(step.indptr), step, step + own
+        for _ in range(order - 1):
+            if not newest.nnz:
+                break
+            paths = min(float(degrees[newest.indices].sum(dtype=float)), float(self.n) ** 2)
+            check_memory(20 * paths, f"Finding neighbours of order {order}", "Ask for a lower order.")
+            newest = (newest @ step) > reached
+            reached = reached + newest
+        matrix = scipy.sparse.csr_array(reached > own if inclusive else newest, dtype=float)
+        matrix.sort_indices()
+        return self.replaced(matrix=matrix, normalization=None)
 
     @property
     def rows_sum_to_one(self) -> bool:
         """Whether every row that is not empty sums to one."""
-        return self._sums_are_one(1e-9)
-
-    def _sums_are_one(self, tolerance: float) -> bool:
-        sums = self.matrix.sum(axis=1)[np.diff(self.matrix.indptr) > 0]
-        return bool(len(sums) and np.allclose(sums, 1, rtol=0, atol=tolerance))
+        return distance_from_one(self.matrix) <= 1e-9
 
     @property
     def scaling(self) -> str:
@@ -349,14 +388,15 @@ class Weights:
             return "row-normalised"
         if self.normalization == "spectral":
             return "spectral-normalised"
-        if self._sums_are_one(_ROUNDING):
+        if distance_from_one(self.matrix) <= ROUNDING:
             return "row-normalised up to rounding"
         return "binary, not normalised" if (self.matrix.data == 1).all() else "not normalised"
 
     def __str__(self) -> str:
         islands, kind = self.islands, self.scaling
         alone = f"{len(islands):,} island{'s' * (len(islands) > 1)} ({examples(islands)})"
-        return f"{self.n:,} units, {self.matrix.nnz:,} links, {kind}, {alone if islands else 'no islands'}"
+        facts = f"{self.n:,} units, {self.matrix.nnz:,} links, {kind}, {alone if islands else 'no islands'}"
+        return f"{facts}; paired {self.pairing}" if self.pairing else facts
 
     def __repr__(self) -> str:
         return f"<Weights: {self}>"

@@ -16,7 +16,7 @@ from bayes_mex.data.read.cells import as_labels, cast, to_numpy
 from bayes_mex.data.read.files import kind_of
 from bayes_mex.data.read.ids import as_ids, positions
 from bayes_mex.data.read.limits import check_units
-from bayes_mex.data.weights.links import Source, assemble, from_matrix, from_pairs
+from bayes_mex.data.weights.links import Source, assemble, from_lists, from_matrix, from_pairs
 from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 
@@ -62,8 +62,8 @@ class Words:
         return np.array(to_numpy(values))
 
 
-def _split_header(file: Path, text: bytes, kind: str) -> tuple[int, Words]:
-    """The stated number of units, from 'n' or from '0 n layer id', and the words below."""
+def _split_header(file: Path, text: bytes, kind: str) -> tuple[int, str | None, Words]:
+    """The stated number of units, from 'n' or from '0 n layer id', any id column, and the words below."""
     header, _, body = (stripped := text.lstrip()).partition(b"\n")
     fields = header.split() or [b""]
     count = fields[1] if len(fields) > 1 else fields[0]
@@ -73,12 +73,18 @@ def _split_header(file: Path, text: bytes, kind: str) -> tuple[int, Words]:
             f"'0 49 layer id', and is {header[:60].decode(errors='replace')!r}."
         )
     check_units(int(count), file)
-    return int(count), Words.of(file, body, text.count(b"\n", 0, len(text) - len(stripped)) + 2)
+    column = fields[-1].decode().strip("\"'") if len(fields) > 3 else ""
+    is_named = column.casefold() not in ("", "unknown", "null", "na", "none")
+    return (
+        int(count),
+        column if is_named else None,
+        Words.of(file, body, text.count(b"\n", 0, len(text) - len(stripped)) + 2),
+    )
 
 
 def read_gal(file: Path, text: bytes) -> Source:
     """Each unit has a line 'id count', followed by the ids of its neighbours."""
-    stated, words = _split_header(file, text, "GAL")
+    stated, id_column, words = _split_header(file, text, "GAL")
     total, sizes = len(words.cells), np.diff(words.starts, append=len(words.cells))
     pairs = words.starts[sizes == 2]
     counts = words.cells.take(pairs + 1)
@@ -103,31 +109,27 @@ def read_gal(file: Path, text: bytes) -> Source:
         as_ids(as_labels(words.cells.take(heads)), str(file)),
         as_labels(words.cells.filter(is_named)),
     )
-    columns = positions(named, ids)
-    if (columns < 0).any():
-        unknown = examples(named[columns < 0].unique())
-        raise BayesMexError(
-            f"{file} names neighbours that have no entry of their own: {unknown}. Correct it."
-        )
-    rows = np.repeat(np.arange(stated, dtype=np.int32), steps[heads] - 2)
-    matrix = assemble(rows, columns, None, ids, file)
-    # A cut inside the last id can leave another valid id.
-    if (
-        matrix.nnz > 4
-        and not text[-1:].isspace()
-        and not matrix[columns[-1], rows[-1]]
-        and (matrix != matrix.T).nnz == 4
-    ):
+    links = from_lists(ids, steps[heads] - 2, named, None, file)
+    refuse_cut_id(links, named, text, words)
+    return links._replace(id_column=id_column)
+
+
+def refuse_cut_id(links: Source, named: pd.Index, text: bytes, words: Words) -> None:
+    """A cut inside the last id can leave another valid id. It shows where all other links are mutual."""
+    matrix = links.matrix
+    if matrix.nnz <= 4 or text[-1:].isspace() or (last := positions(named[-1:], links.ids)[0]) < 0:
+        return
+    naming = np.flatnonzero(np.diff(matrix.indptr))[-1]
+    if not matrix[last, naming] and (matrix != matrix.T).nnz == 4:
         raise words.error(
-            total - 1, "ends without a line break, in a link that is not mutual as the others are"
+            len(words.cells) - 1, "ends without a line break, in a link that is not mutual as the others are"
         )
-    return Source(matrix, ids)
 
 
 def read_gwt(file: Path, text: bytes) -> Source:
     """Each line is 'id id value'. GeoDa writes distances there, and in KWT files kernel weights."""
     kernel = kind_of(file) == ".kwt"
-    stated, words = _split_header(file, text, "KWT" if kernel else "GWT")
+    stated, id_column, words = _split_header(file, text, "KWT" if kernel else "GWT")
     sources, targets, values = words.columns(3, "id id value")
     if not len(sources):
         raise BayesMexError(f"{file} has a header but no links. It may be cut short.")
@@ -139,7 +141,9 @@ def read_gwt(file: Path, text: bytes) -> Source:
     if len(silent := links.ids[np.diff(links.matrix.indptr) == 0]):
         warn(f"In {file}, {examples(silent)} are neighbours but have none. The file may be cut short.")
     doubt = "" if kernel else f"The third column of {file} may hold distances, as GeoDa writes it, or weights"
-    return links._replace(lists_everyone=len(links.ids) == stated, doubt=doubt, kernel=kernel)
+    return links._replace(
+        lists_everyone=len(links.ids) == stated, doubt=doubt, kernel=kernel, id_column=id_column
+    )
 
 
 def read_matrix_market(file: Path, text: bytes) -> Source:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,13 @@ import pandas as pd
 import scipy.sparse
 
 from bayes_mex.data.read.files import kind_of, locate
-from bayes_mex.data.read.grid import Options
-from bayes_mex.data.read.ids import as_ids, as_index, positions
+from bayes_mex.data.read.foreign import as_pandas
+from bayes_mex.data.read.tables import is_text
 from bayes_mex.data.read.text import read_text
-from bayes_mex.data.weights import matlab, weights_files
-from bayes_mex.data.weights.links import Source, assemble, from_matrix
-from bayes_mex.data.weights.weights_tables import from_table, read_weights_table
-from bayes_mex.errors import BayesMexError, examples
+from bayes_mex.data.weights import matlab, neighbour_lists, weights_files
+from bayes_mex.data.weights.links import Source, from_matrix
+from bayes_mex.data.weights.weights_tables import Reading, from_table, read_weights_table
+from bayes_mex.errors import BayesMexError, collected, warn
 
 _TEXT_FORMATS = {
     ".gal": weights_files.read_gal,
@@ -28,15 +28,16 @@ _TEXT_FORMATS = {
 }
 
 
-def read_source(source: Any, columns: Sequence[str] | None, variable: str | None, options: Options) -> Source:
+def read_source(source: Any, reading: Reading) -> Source:
+    columns, source = reading.columns, as_pandas(source)
     if columns is not None and not (isinstance(columns, list | tuple) and len(columns) in (2, 3)):
         raise BayesMexError(f"columns must list the source, the target and any weight, not {columns!r}.")
     if isinstance(source, str | os.PathLike):
-        return _read_file(locate(source), columns, variable, options)
+        return _read_file(locate(source), reading)
     if isinstance(source, pd.Series) and source.index.nlevels == 2:  # the adjacency of a libpysal Graph
         source = source.rename("weight").rename_axis(["source", "target"]).reset_index()
     if isinstance(source, pd.DataFrame):
-        return from_table(source, columns)
+        return from_table(source, reading)
     if scipy.sparse.issparse(source):
         return from_matrix(source)
     packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
@@ -48,7 +49,7 @@ def read_source(source: Any, columns: Sequence[str] | None, variable: str | None
         )
     try:
         if isinstance(source, Mapping):
-            return _from_neighbours(source)
+            return neighbour_lists.from_mapping(source)
         array = np.ma.filled(source, 0) if np.ma.isMaskedArray(source) else np.asarray(source)
         array = array if array.dtype.kind in "biufc" else array.astype(float)
         if array.ndim == 0:
@@ -64,13 +65,33 @@ def read_source(source: Any, columns: Sequence[str] | None, variable: str | None
     return from_matrix(array.astype(float) if array.dtype == np.float16 else array)
 
 
-def _read_file(file: Path, columns: Sequence[str] | None, variable: str | None, options: Options) -> Source:
+def _read_file(file: Path, reading: Reading) -> Source:
     kind = kind_of(file)
     if kind in _TEXT_FORMATS:
-        return _TEXT_FORMATS[kind](file, read_text(file, options.encoding))
+        return _TEXT_FORMATS[kind](file, read_text(file, reading.options.encoding))
     if kind == ".mat":
-        return matlab.read_matlab(file, variable)
-    return read_weights_table(file, options, columns)
+        return matlab.read_matlab(file, reading.variable)
+    may_list = is_text(file) and reading.columns is None
+    links = None
+    if kind == ".json":
+        links = _attempt(neighbour_lists.read_json, file, reading)
+    elif may_list and kind not in (".csv", ".tsv"):
+        links = _attempt(neighbour_lists.read_counted, file, reading)
+    try:
+        return links or read_weights_table(file, reading)
+    except BayesMexError:
+        if may_list and (links := _attempt(neighbour_lists.read_ragged, file, reading)):
+            return links
+        raise
+
+
+def _attempt(reader: Callable[[Path, bytes], Source | None], file: Path, reading: Reading) -> Source | None:
+    """Warn of the file's encoding only if this reader is the one that takes it."""
+    with collected() as notices:
+        links = reader(file, read_text(file, reading.options.encoding))
+    for notice in notices if links else ():
+        warn(notice)
+    return links
 
 
 def _from_networkx(graph: Any) -> Source:
@@ -81,16 +102,3 @@ def _from_networkx(graph: Any) -> Source:
         return from_matrix(networkx.to_scipy_sparse_array(graph, dtype=float, format="csr"), list(graph))
     except (TypeError, ValueError) as error:
         raise BayesMexError(f"The graph's edge attribute 'weight' must hold numbers: {error}") from error
-
-
-def _from_neighbours(neighbours: Mapping[Any, Any]) -> Source:
-    """From each id to a list of its neighbours, or to a dict of their weights."""
-    if any(isinstance(named, str) for named in neighbours.values()):
-        raise TypeError
-    ids, named = as_ids(list(neighbours), "the dict"), as_index([x for xs in neighbours.values() for x in xs])
-    values = [xs[x] if isinstance(xs, Mapping) else 1 for xs in neighbours.values() for x in xs]
-    if ((columns := positions(named, ids)) < 0).any():
-        unknown = examples(named[columns < 0].unique())
-        raise BayesMexError(f"The dict names neighbours that are not among its keys: {unknown}. Add them.")
-    rows = np.repeat(np.arange(len(ids)), [len(xs) for xs in neighbours.values()])
-    return Source(assemble(rows, columns, np.array(values, dtype=float), ids, "The dict"), ids)

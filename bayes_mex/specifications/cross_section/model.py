@@ -11,10 +11,12 @@ from bayes_mex.components.families import Gaussian
 from bayes_mex.components.priors import Parameter, scale_default
 from bayes_mex.components.process import Autoregression, MatrixExponential, Process, notation
 from bayes_mex.components.structure import Structure, usual_defaults
-from bayes_mex.data.formula.design import Design, check_rank
+from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.frame import Terms, UnitFrame, aligned, given_weights
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.data.weights.matching import row_ids
+from bayes_mex.data.weights.matching import id_column, row_ids
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse
@@ -44,18 +46,27 @@ class CrossSection(spatial.RegressionModel):
     ) -> None:
         table = as_table(data)
         given = given_weights(lag=lag, error=error, contextual_weights=contextual_weights)
+        id = id_column(table, id, given.values())
         ids = row_ids(table, id, list(given.values()))
         names = [f"{self._process.prefix}_{role}" for role in ("lag", "error") if role in given]
         design = Design(
-            formula, table, ids, missing=missing, structure=[id], reserved=["sigma", "beta", *names]
+            formula,
+            table,
+            ids,
+            missing=missing,
+            structure=[id],
+            reserved=["sigma", "beta", *names],
+            takes=["offset"],
         )
-        weights = aligned(given, ids, design.kept)
+        weights = aligned(given, ids, Listing(table, id), design.kept)
         terms = Terms.of(design, contextual=contextual, context=_context(weights, contextual))
+        terms = terms.with_lagged_intercept().without_redundant()
+        terms.note_origin()
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
         check_rank(frame.regressors, terms.names, spare=len(names) + 2)
         filters = self._process.of_roles(weights)
         self._regression = SpatialRegression(
-            frame.y, frame.regressors, filters.get("lag"), filters.get("error")
+            frame.y, frame.regressors, filters.get("lag"), filters.get("error"), frame.offset
         )
         structure = Structure(
             frame,
@@ -79,6 +90,7 @@ class CrossSection(spatial.RegressionModel):
     def equation(self) -> str:
         structure = self.structure
         mean = "X β + W X γ" if structure.frame.terms.lagged else "X β"
+        mean += " + offset" * (structure.frame.offset is not None)
         errors = f"u, {notation(structure.error, 'u', 'M')} = ε" if structure.error else "ε"
         return f"{notation(structure.lag, 'y')} = {mean} + {errors}"
 
@@ -124,11 +136,12 @@ class MESS(CrossSection):
     lag, error
         W and M: anything that `Weights` accepts. Leave one out to drop its term.
     contextual
-        True adds W x for every regressor x, named W_x; a list adds it for those terms.
+        True adds W x for every regressor x, named W_x; a list adds it for those terms. Weights that are not
+        row-normalised also get W_Intercept, unless all their rows have one sum.
     contextual_weights
         The weights of the contextual terms, if not those of `lag`, or failing that of `error`.
     id
-        The column that holds the weights' ids. By default, the table's index.
+        The column that holds the weights' ids. By default, the one that their file names, or the table's index.
     priors
         By parameter name, such as {"alpha_lag": "Normal(0, 1)"}.
     missing

@@ -15,6 +15,7 @@ from bayes_mex.components.process import PROCESSES, notation
 from bayes_mex.components.structure import Carry, Structure
 from bayes_mex.data.frame import aligned, given_weights
 from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditionals
@@ -50,8 +51,9 @@ class FixedEffectsPanel(Model):
             *(f"{kind.prefix}_{role}" for role in given),
             *("tau", "persistence") * initial,
         ]
-        layout = Layout(formula, as_table(data), unit, time, initial, time_effects, missing, reserved)
-        weights = aligned(given, layout.all_units, layout.kept)
+        table = as_table(data)
+        layout = Layout(formula, table, unit, time, initial, time_effects, missing, reserved)
+        weights = aligned(given, layout.all_units, Listing(table, unit), layout.kept)
         filters = kind.of_roles(weights)
         structure = Structure(
             PanelFrame.of(layout, weights),

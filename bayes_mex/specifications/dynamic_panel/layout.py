@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex import conventions
+from bayes_mex.data.formula import rank
+from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.panel import Panel, helmert
 from bayes_mex.data.read.ids import positions
-from bayes_mex.errors import BayesMexError, check_choice, collected, examples, warn
+from bayes_mex.errors import BayesMexError, check_choice, collected, examples
 from bayes_mex.numerics.arrays import Array
 
 
@@ -60,7 +63,12 @@ class Layout:
         if len(used) < len(design.y):
             with collected():
                 self.design = Design(formula, table.iloc[used], panel.labels[used], **options)
+            lost = [term for term in design.terms if term not in self.design.terms]
             self.design.source, self.design.notes = design.source, design.notes
+            if lost:
+                self.design.notice(
+                    f"The rows that are left do not identify {examples(lost)}, which were dropped."
+                )
         self.units, self.periods = panel.units[self.kept], panel.periods[periods]
         self.rows: Array = np.searchsorted(used, rows)
         self.y: Array = self.design.y[self.rows]
@@ -95,25 +103,23 @@ class Layout:
                 )
             if units.sum() < 3:
                 raise BayesMexError(f"{found} Only {units.sum()} units have every period. Use fewer periods.")
-            self._note(f"{found} These units were dropped: {examples(panel.units[~units])}.")
+            self.design.notice(f"{found} These units were dropped: {examples(panel.units[~units])}.")
         return units, periods
-
-    def _note(self, text: str) -> None:
-        self.design.notes.append(text)
-        warn(text)
 
     def _choose_terms(self, time_effects: bool) -> None:
         """Drop, by name, what the effects absorb."""
         names, matrix = self.design.terms, self.design.matrix[self.rows[:, self.initial :]]
         fixed = [at for at in range(len(names)) if not _varies(matrix[..., at], 1)]
         if absorbed := [names[at] for at in fixed if names[at] != INTERCEPT]:
-            self._note(
+            self.design.notice(
                 f"Dropped as time-invariant, and so absorbed by the unit effects: {examples(absorbed, 20)}."
             )
         count = matrix.shape[1]
         self._dummies = np.eye(count)[:, 1 : count if time_effects else 1]
         span, common = np.column_stack([np.ones(count), self._dummies]), []
-        for at in range(len(names)):
+        # Period dummies stay before a trend that they absorb, whose coefficient would be arbitrary.
+        dummies = self.design.pure_dummies
+        for at in np.argsort(~dummies, kind="stable").tolist() if conventions.since(2) else range(len(names)):
             changes = matrix[..., at] - matrix[:, :1, at]
             if at not in fixed and np.ptp(changes, axis=0).max() <= 1e-10 * np.abs(changes).max():
                 wider = np.column_stack([span, changes[0] / np.abs(changes).max()])
@@ -122,18 +128,33 @@ class Layout:
                 else:
                     common.append(at)
         if common:
-            self._note(
+            self.design.notice(
                 "Dropped as moving alike in all units, and so absorbed by the other period terms: "
                 f"{examples([names[at] for at in common], 20)}."
             )
         self.every_period = span.shape[1] == count  # whether each period has its own level
         self.own_columns = [at for at in range(len(names)) if at not in fixed and at not in common]
-        self.own_terms = [names[at] for at in self.own_columns]
         later = self.periods[self.initial + 1 :].astype(str) if time_effects else []
         self.period_terms = [f"{self.time}[{period}]" for period in later]
+        self._drop_redundant(matrix)
+        self.own_terms = [names[at] for at in self.own_columns]
         self.terms = self.own_terms + self.period_terms
         self.regressors = self.with_periods(matrix[..., self.own_columns], np.arange(count))
         check_rank(stacked(deviations(self.regressors)), self.terms, spare=6)
+
+    def _drop_redundant(self, matrix: Array) -> None:
+        """Columns that the effects absorb only together with others, as those of region by year do."""
+        own, count = self.own_columns, len(self.period_terms)
+        made = np.r_[self.design.dummies[own], np.ones(count, dtype=bool)]
+        if not made.any():
+            return
+        columns = stacked(deviations(self.with_periods(matrix[..., own], np.arange(matrix.shape[1]))))
+        ranks = np.r_[2 - self.design.pure_dummies[own], np.zeros(count)]
+        dropped = rank.redundant(columns, made, ranks) if len(columns) > len(made) else {}
+        if dropped:
+            names = [*(self.design.terms[at] for at in own), *self.period_terms]
+            self.design.notice(rank.notice(dropped, names, "unit effects"))
+            self.own_columns = [column for at, column in enumerate(own) if at not in dropped]
 
     def with_periods(self, own: Array, periods: Array) -> Array:
         """Append the period dummies. Periods past the sample repeat the last one's."""

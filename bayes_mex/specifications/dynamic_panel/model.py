@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import check_rank
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.results.estimate import Estimate

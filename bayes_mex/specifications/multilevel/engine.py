@@ -49,7 +49,9 @@ class MultilevelEngine:
     def solution(self) -> estimator.Solution:
         frame = self.structure.frame
         if self.gaussian:
-            return estimator.maximum_likelihood(Marginal(self.tiers, self.region, frame.regressors, frame.y))
+            return estimator.maximum_likelihood(
+                Marginal(self.tiers, self.region, frame.regressors, frame.y_less_offset)
+            )
         return estimator.penalized_quasi_likelihood(self.structure.family, self.tiers, self.region, frame)
 
     def tier(self, level: str) -> Tier:

@@ -1,4 +1,4 @@
-"""What a multilevel model reads besides its levels: region regressors, offsets, new data and TOML keys."""
+"""What a multilevel model reads besides its levels: region regressors, new data and TOML keys."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import INTERCEPT, Design, check_finite, check_rank
+from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.columns import adopt_column, find_column
 from bayes_mex.data.weights.matching import require_column
@@ -30,36 +31,14 @@ def shared_columns(data: pd.DataFrame, regions: pd.DataFrame | None) -> pd.Index
     return data.columns.union(regions.columns, sort=False)
 
 
-def formula_columns(formula: str, columns: pd.Index) -> list[str]:
+def formula_columns(formula: str, columns: pd.Index, offset: str | None) -> list[str]:
     with collected():  # the design reads the formula again, and warns then
-        return Formula(formula, columns).regressor_columns
+        parsed = Formula(formula, columns, offset)
+    return [*parsed.regressor_columns, *parsed.offset_columns]
 
 
 def row_labels(data: pd.DataFrame) -> pd.Index:
     return data.index if data.index.is_unique and data.index.nlevels == 1 else pd.RangeIndex(len(data))
-
-
-class Offset:
-    """A column or an expression in columns, or nothing."""
-
-    def __init__(self, text: str | None, columns: pd.Index, family: str) -> None:
-        self._text, self._formula = text, None
-        if text is not None:
-            if family == "gaussian":
-                raise BayesMexError("offset= is for the discrete families. Subtract it: 'I(y - offset) ~ x'.")
-            if not isinstance(text, str):
-                raise BayesMexError(
-                    "offset must name a column, or be an expression such as 'log(population)'."
-                )
-            self._formula = Formula(f"I({f'`{text}`' if text in columns else text}) ~ 1", columns)
-        self.columns = self._formula.columns if self._formula else []
-
-    def values(self, data: pd.DataFrame, labels: pd.Index) -> Array | None:
-        if self._formula is None:
-            return None
-        values = self._formula.outcome(data)[1]
-        check_finite(values[:, None], [f"The offset {self._text}"], labels)
-        return values
 
 
 def region_regressors(
@@ -71,7 +50,8 @@ def region_regressors(
         return regional, np.ones((len(ids), len(regional)))
     # Put one person in every region: the columns that this reproduces for everyone depend on the region alone.
     anyone = design.data.iloc[np.zeros(len(ids), dtype=int)].reset_index(drop=True)
-    matrix = design.changed(anyone.assign(**{name: regions[name] for name in regions.columns}), ids)
+    with collected():  # nobody's outcome is predicted, so cells that no row has do no harm
+        matrix = design.changed(anyone.assign(**{name: regions[name] for name in regions.columns}), ids)
     for at in np.flatnonzero(np.ptp(matrix, axis=0) > 0):
         own = matrix[:, at]
         regional[at] = np.abs(own[region] - design.matrix[:, at]).max() <= 1e-9 * np.abs(own).max()
@@ -117,7 +97,6 @@ class RegionFrame(Frame):
     tiers: Sequence[Tier]
     placed: Array
     regions: pd.DataFrame | None
-    offset_formula: Offset
 
     def changed(self, data: pd.DataFrame) -> Self:
         labels, region = row_labels(data), known_regions(data, self.tiers[0], self.placed)
@@ -129,7 +108,7 @@ class RegionFrame(Frame):
             self,
             regressors=self.terms.regressors(self.design.changed(data, labels)),
             labels=labels,
-            offset=self.offset_formula.values(data, labels),
+            offset=self.design.offset_of(data, labels),
             codes=level_codes(self.tiers, region),
         )
 
@@ -152,7 +131,8 @@ def level_codes(tiers: Sequence[Tier], region: Array) -> dict[str, Array]:
 def read_arguments(given: dict[str, Any], reader: Any) -> dict[str, Any]:
     """Read the files that `regions` and each [[levels]] table name."""
     levels, known = [], ("column", "weights", "process")
-    for entry in given["levels"] if isinstance(given["levels"], list) else [given["levels"]]:
+    entries = given.get("levels", [])
+    for entry in entries if isinstance(entries, list) else [entries]:
         keys = dict(entry) if isinstance(entry, Mapping) else {"column": entry}
         for key in sorted(set(keys) - set(known)):
             raise BayesMexError(f"[[levels]] has an unknown key {key!r}. {suggestion(key, known)}")

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex import conventions
 from bayes_mex.components.effects import dimension_of
 from bayes_mex.components.process import PROCESSES
-from bayes_mex.data.read.columns import adopt_column
+from bayes_mex.data.read.columns import adopt_column, find_column
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align, require_column
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion
 from bayes_mex.numerics.arrays import Array
@@ -56,16 +58,19 @@ class Level:
             object.__setattr__(self, "weights", Weights(self.weights))
 
 
-def as_levels(given: Any) -> list[Level]:
-    """A list of levels, from one or several of them or of their columns' names."""
+def as_levels(given: Any, in_formula: Sequence[str]) -> list[Level]:
+    """A list of levels, from one or several of them or of their columns' names, and from the formula's terms (1 | g)."""
     items = list(given) if isinstance(given, list | tuple) else [given]
-    if not items or not all(isinstance(item, Level | str) for item in items):
-        raise BayesMexError("levels must list at least one Level, such as [bm.Level('city', weights)].")
+    if not (items or in_formula) or not all(isinstance(item, Level | str) for item in items):
+        raise BayesMexError(
+            "levels must list at least one Level, such as "
+            "[bm.Level('city', weights)], or the formula have a term (1 | city)."
+        )
     levels = [Level(item) if isinstance(item, str) else item for item in items]
     columns = [level.column for level in levels]
     if twice := sorted({name for name in columns if columns.count(name) > 1}):
         raise BayesMexError(f"levels lists {examples(twice)} twice. Give each level a column of its own.")
-    return levels
+    return levels + [Level(name) for name in dict.fromkeys(in_formula) if find_column(columns, name) is None]
 
 
 def locate(values: pd.Series, known: pd.Index) -> Array:
@@ -81,6 +86,9 @@ def _plain(values: Any) -> pd.Index:
 
 
 def _distinct(values: pd.Series) -> pd.Index:
+    """In a categorical's order, or else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and conventions.since(2):
+        return _plain(values.cat.remove_unused_categories().cat.categories)
     ids = _plain(values.dropna().unique())
     return ids[np.argsort(ids.astype(str) if ids.dtype == object else ids)]
 
@@ -159,7 +167,9 @@ def merge_regions(data: pd.DataFrame, regions: pd.DataFrame, levels: list[Level]
     return data.assign(**added)
 
 
-def _units(level: Level, listed: pd.Index, owner: str, closed: bool) -> tuple[pd.Index, Weights | None]:
+def _units(
+    level: Level, listed: pd.Index, table: pd.DataFrame, owner: str, closed: bool
+) -> tuple[pd.Index, Weights | None]:
     """A level's ids, with any that only its weights have unless the list is `closed`, and its weights."""
     weights = level.weights
     if weights is None:
@@ -180,7 +190,7 @@ def _units(level: Level, listed: pd.Index, owner: str, closed: bool) -> tuple[pd
             numbers = pd.to_numeric(pd.Series(extra.astype(object)), errors="coerce")
             whole = listed.dtype.kind in "iuf" and not numbers.hasnans
             listed = _distinct(pd.Series([*listed, *(numbers if whole else extra.astype(str))]))
-    return listed, align(weights, listed, role=f"weights of {level.column}")
+    return listed, align(weights, listed, Listing(table, level.column), role=f"weights of {level.column}")
 
 
 def build_tiers(
@@ -193,7 +203,7 @@ def build_tiers(
     for level in levels:
         closed = regions is not None and not tiers
         listed = _plain(table[key]) if closed else _distinct(table[level.column])
-        ids, weights = _units(level, listed, owner, closed)
+        ids, weights = _units(level, listed, table, owner, closed)
         if tiers:
             _refuse_two_parents(table, key, level.column, owner)
             child, parent = locate(table[key], tiers[0].ids), locate(table[level.column], ids)

@@ -18,9 +18,11 @@ from bayes_mex.components.priors import (
 from bayes_mex.components.process import notation
 from bayes_mex.components.structure import Structure, usual_defaults
 from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.syntax import random_intercepts
 from bayes_mex.data.frame import Terms
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.errors import BayesMexError, check_choice, collected, examples, warn
+from bayes_mex.data.slips import notice_raw_exposure
+from bayes_mex.errors import BayesMexError, check_choice, collected, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.model import Model, read_priors
 from bayes_mex.specifications.multilevel import effects, inputs, results
@@ -52,13 +54,15 @@ class Multilevel(Model):
         A DataFrame or a file's path, with a row for each observation and the finest level's column.
     levels
         A `Level` for each set of effects, in any order. Each finest region lies in one unit of every other level.
+        A term (1 | g) in the formula adds the level g, with independent effects unless it is listed here.
     regions
         A row for each finest region, observed or not, with each level's column and the region regressors.
     family
         "gaussian"; "ordinal" (cumulative logits, with cutpoints in place of the intercept); "bernoulli"
         (logit); or "poisson" (log).
     offset
-        A column or expression, such as "log(population)", that is added to a discrete family's predictor.
+        A column or expression, such as "log(population)", that is added to the predictor. The formula's
+        offset() does the same.
     priors
         By parameter name, such as {"sigma_city": "HalfNormal(0.5)"}.
     missing
@@ -85,7 +89,7 @@ class Multilevel(Model):
         formula: str,
         data: Any,
         *,
-        levels: Any,
+        levels: Any = (),
         regions: Any = None,
         family: str = "gaussian",
         offset: str | None = None,
@@ -94,45 +98,52 @@ class Multilevel(Model):
     ) -> None:
         check_choice("family", family, FAMILIES)
         table, listed = as_table(data), None if regions is None else as_table(regions)
-        levels = hierarchy.finest_first(hierarchy.as_levels(levels), table, listed)
+        levels = hierarchy.finest_first(
+            hierarchy.as_levels(levels, random_intercepts(formula)), table, listed
+        )
         columns = inputs.shared_columns(table, listed)
-        offset_formula = inputs.Offset(offset, columns, family)
         if listed is not None:
-            used = [*inputs.formula_columns(formula, columns), *offset_formula.columns]
+            used = inputs.formula_columns(formula, columns, offset)
             listed = hierarchy.checked_regions(listed, levels, [c for c in used if c in listed.columns])
             table = hierarchy.merge_regions(table, listed, levels)
         tiers, placed = hierarchy.build_tiers(levels, table, listed)
         reserved = ["sigma", "beta", *(name for t in tiers for name in (t.scale_name, t.spatial_name))]
-        keys = [*(tier.column for tier in tiers), *offset_formula.columns]
         design = Design(
-            formula, table, inputs.row_labels(table), missing=missing, structure=keys, reserved=reserved
+            formula,
+            table,
+            inputs.row_labels(table),
+            missing=missing,
+            structure=[tier.column for tier in tiers],
+            reserved=reserved,
+            takes=["offset", "levels"],
+            offset=offset,
+            outcome=FAMILIES[family].outcome_kind,
         )
         region = hierarchy.locate(design.data[tiers[0].column], tiers[0].ids)
-        offsets = offset_formula.values(design.data, design.labels)
         law = FAMILIES[family].of(design)
+        if law.takes_exposure:
+            notice_raw_exposure(design)
         terms = Terms.of(design, intercept=not law.cut_names)
         frame = inputs.RegionFrame(
             terms=terms,
             y=design.y,
             regressors=terms.regressors(design.matrix),
             labels=design.labels,
-            offset=offsets,
+            offset=design.offset,
             codes=inputs.level_codes(tiers, region),
             tiers=tiers,
             placed=placed,
             regions=listed,
-            offset_formula=offset_formula,
         )
         inputs.check_terms(frame, law.cut_names)
         regional, matrix = inputs.region_regressors(design, listed, region, tiers[0].ids)
         regional, matrix = regional[terms.own], terms.regressors(matrix)
         inputs.check_sizes(tiers, region)
         if not placed.all():
-            design.notes.append(
+            design.notice(
                 f"{tiers[0].column} {examples(tiers[0].ids[~placed])} has no observation and no known "
                 "parent, so it has effects but no total effect. Pass regions= to place it."
             )
-            warn(design.notes[-1])
         structure = Structure(
             frame, law, random=tiers, priors=read_priors(priors), defaults=partial(_defaults, regional)
         )
@@ -178,7 +189,9 @@ class Multilevel(Model):
         engine, frame = self.engine, self.structure.frame
         if not engine.gaussian:
             return super().pointwise(draws)
-        return effects.conditionals(*engine.given(draws), engine.region, frame.regressors, frame.y)
+        return effects.conditionals(
+            *engine.given(draws), engine.region, frame.regressors, frame.y_less_offset
+        )
 
     def _table(self, plan: Plan) -> Likelihood | None:
         from bayes_mex.specifications.multilevel.collapsed import CollapsedTable

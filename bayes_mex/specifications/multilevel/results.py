@@ -82,7 +82,7 @@ def _covariance(
     shape, added, details = None, None, {}
     if engine.gaussian:
         regressors, region = structure.frame.regressors, engine.region
-        residuals = structure.frame.y - regressors @ profile.beta
+        residuals = structure.frame.y_less_offset - regressors @ profile.beta
         within = (residuals - marginal.residual_means(profile.beta)[region]) / profile.sigma
         shape, sources = sandwich.shape(within, region), ["errors", *(tier.column for tier in engine.tiers)]
         details = {name: dict(zip(sources, x.tolist(), strict=True)) for name, x in vars(shape).items()}

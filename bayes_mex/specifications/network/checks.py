@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.formula.design import Design, check_rank
+from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.rank import check_rank, remainder
 from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Exponential
@@ -51,12 +52,11 @@ def check_sample(sample: Sample, terms: Sequence[str], group: str, labels: pd.In
                 "in which people name only some of their group."
             )
     within = groups.demeaned(sample.regressors)
-    absorbed = np.abs(within).max(axis=0) <= 1e-13 * np.abs(sample.regressors).max(axis=0)
+    absorbed = ~remainder(within, sample.regressors).any(axis=0)
     if absorbed.any():
         raise BayesMexError(
             f"The effects of {group!r} absorb {examples(np.array(terms)[absorbed], 10)}: no variation is left "
-            "within groups. Remove these terms (for a W_ term, list the others in contextual=), or use "
-            "effects='random'."
+            "within groups. Remove these terms, or use effects='random'."
         )
     if groups.n - groups.count < len(terms) + spare:
         raise BayesMexError(

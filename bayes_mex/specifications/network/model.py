@@ -17,9 +17,11 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.frame import Terms, UnitFrame, aligned, given_weights
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.data.weights.matching import require_column, row_ids
+from bayes_mex.data.weights.matching import id_column, require_column, row_ids
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.errors import BayesMexError, check_choice, examples, suggestion
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.groups import Groups
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
@@ -62,9 +64,10 @@ class Network(spatial.RegressionModel):
     lag, error
         W and M: the result of `nominations`, or anything that `Weights` accepts. Leave one out to drop its term.
     contextual
-        True adds W x for every regressor x, named W_x; a list adds it for those terms. Without `lag`, M serves.
+        True adds W x for every regressor x, named W_x; a list adds it for those terms. The list may hold
+        "Intercept", whose lag is the row sums. Without `lag`, M serves.
     id
-        The column that holds the networks' ids. By default, the table's index.
+        The column that holds the networks' ids. By default, the one that their file names, or the table's index.
     effects
         "fixed" leaves the group effects free. "random" makes them normal with the sd `sigma_<group>`.
     stray
@@ -112,6 +115,7 @@ class Network(spatial.RegressionModel):
         table, random = as_table(data), effects == "random"
         require_column(table, group, "group")
         given = given_weights(lag=lag, error=error)
+        id = id_column(table, id, given.values())
         ids = row_ids(table, id, list(given.values()))
         reserved = ["sigma", "beta", f"sigma_{group}", *(f"alpha_{role}" for role in given)]
         design = Design(formula, table, ids, missing=missing, structure=[id, group], reserved=reserved)
@@ -121,13 +125,16 @@ class Network(spatial.RegressionModel):
         for role, weights in given.items():
             inside[role], notes = within_groups(weights, ids, every_code, stray, role)
             design.notes += notes
-        networks = aligned(inside, ids, design.kept)
+        networks = aligned(inside, ids, Listing(table, id), design.kept)
         if contextual is not False and not networks:
             raise BayesMexError("Contextual terms need a network. Pass lag= or error=, or contextual=False.")
         context = next((weights.matrix for weights in networks.values()), None)
-        terms = Terms.of(design, intercept=random, contextual=contextual, context=context)
-
         codes, labels = pd.factorize(design.data[group], sort=True)
+        terms = Terms.of(design, intercept=random, contextual=contextual, context=context)
+        if random:
+            terms = terms.without_redundant()
+        else:
+            terms = terms.without_redundant(Groups(codes).demeaned, f"effects of {group!r}")
         groups = pd.Index(np.asarray(labels), name=group)
         filters = MatrixExponential.of_roles(networks)
         structure = Structure(
@@ -147,6 +154,7 @@ class Network(spatial.RegressionModel):
                 "The lag network's rows do not all have one sum, so the model depends on the origin of "
                 f"{design.outcome}: adding a constant to it changes alpha_lag."
             )
+        terms.note_origin()
         arguments = {"group": group, "contextual": contextual, "id": id, "effects": effects, "stray": stray}
         super().__init__(structure, **given, **arguments, missing=missing)
 

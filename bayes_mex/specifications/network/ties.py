@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.weights.matching import require_column, row_ids
@@ -80,10 +81,11 @@ def nominations(
         warn(f"{found}, and count once.")
     keep &= ~repeated
     links = np.asarray(values, dtype=float)[keep], (rows[keep], columns[keep])
-    return Weights(scipy.sparse.csr_array(links, shape=(len(ids), len(ids))), ids=ids)
+    return Weights(scipy.sparse.csr_array(links, shape=(len(ids), len(ids))), ids=ids, undirected=False)
 
 
 def _long(edges: Any) -> pd.DataFrame:
+    edges = as_pandas(edges)
     if not isinstance(edges, pd.DataFrame | str | os.PathLike):
         raise BayesMexError(f"edges must be a DataFrame or a file's path, not {type(edges).__name__}.")
     table = as_table(edges)

@@ -14,7 +14,8 @@ from bayes_mex.components.effects import Random, dimension_of
 from bayes_mex.components.process import Process
 from bayes_mex.components.transformation import Transformation, check_domain
 from bayes_mex.components.transforms import BoxCox
-from bayes_mex.data.formula.design import INTERCEPT, Design, check_rank
+from bayes_mex.data.formula.design import INTERCEPT, Design
+from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.frame import Frame
 from bayes_mex.data.panel import Panel
 from bayes_mex.data.read.ids import positions

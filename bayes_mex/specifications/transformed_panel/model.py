@@ -25,6 +25,7 @@ from bayes_mex.data.formula.design import Design
 from bayes_mex.data.frame import Terms, aligned, given_weights
 from bayes_mex.data.panel import Panel
 from bayes_mex.data.read.tables import as_table
+from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.model import Model, read_priors
@@ -113,7 +114,7 @@ class TransformedPanel(Model):
         given = given_weights(weights=weights)
         if given:
             _check_spatial(effects, PROCESSES[process], len(panel.units))
-        networks = aligned(given, panel.units)
+        networks = aligned(given, panel.units, Listing(table, unit))
         spatial = PROCESSES[process](networks["weights"].matrix, unit) if given else None
         levels, codes = inputs.random_effects(panel, (unit, time), design.kept, effects, spatial)
         self._shape = [len(pd.unique(every[design.kept])) for every in (panel.unit_codes, panel.period_codes)]
