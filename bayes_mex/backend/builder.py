@@ -16,7 +16,7 @@ from bayes_mex.components.priors import Parameter, Prior
 from bayes_mex.components.start import Start
 from bayes_mex.components.transformation import Scaling
 from bayes_mex.numerics.algebra import Algebra
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, rotated
 
 
 def prior_arguments(prior: Prior, xp: Algebra) -> dict[str, Any]:
@@ -48,11 +48,6 @@ def _unconstrained(value: float, error: float, low: float, high: float) -> tuple
     if math.isinf(below):
         return math.log(above), spread
     return math.log(below) - (0.0 if math.isinf(above) else math.log(above)), spread
-
-
-def rotated(root: Array, leading: Sequence[int]) -> Array:
-    """The rotation of coordinates after which the rows `leading` of a root depend only on the first ones."""
-    return np.linalg.qr(root[list(leading)].T, mode="complete")[0]
 
 
 class Builder:

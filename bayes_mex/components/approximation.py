@@ -17,7 +17,7 @@ import scipy.sparse
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Working, damped
 from bayes_mex.components.structure import Structure
-from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize
+from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize, rotated
 from bayes_mex.numerics.factorisations import kept_share
 
 _MOST_STEPS = 30
@@ -171,7 +171,7 @@ class Approximation:
         The coefficients `leading` depend only on the first joint coordinates.
         """
         slopes = self._coefficients[:, 1:]
-        rotation = np.linalg.qr(slopes[list(leading)].T, mode="complete")[0] if leading else None
+        rotation = rotated(slopes, leading) if leading else None
 
         def block(both: Array, *rest: Array | None) -> Block:
             return Block(both[:, 0], both[:, 1:] if rotation is None else both[:, 1:] @ rotation, *rest)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,3 +65,8 @@ def chunks(count: int, width: int, cells: int = 4_000_000) -> list[slice]:
     """Cut `count` items of `width` numbers each into slices of about `cells` numbers."""
     size = max(1, cells // max(width, 1))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def rotated(root: Array, leading: Sequence[int]) -> Array:
+    """The rotation of coordinates after which the rows `leading` of a root depend only on the first ones."""
+    return np.linalg.qr(root[list(leading)].T, mode="complete")[0]

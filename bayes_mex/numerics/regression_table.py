@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, rotated
 from bayes_mex.numerics.axes import Axis, linked, tabulate_on
 from bayes_mex.numerics.chebyshev import Table
 
@@ -82,7 +82,7 @@ class RegressionTable:
 
     def leading(self, rows: Sequence[int]) -> RegressionTable:
         """Rotate z so that the coefficients in `rows` depend only on its first elements."""
-        rotation = np.linalg.qr(self.spread[list(rows)].T, mode="complete")[0]
+        rotation = rotated(self.spread, rows)
         padded = np.eye(len(rotation) + 1)
         padded[1:, 1:] = rotation
         gram = self.gram.with_coefficients(padded.T @ self.gram.coefficients @ padded)

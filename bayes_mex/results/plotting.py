@@ -66,7 +66,7 @@ def loo_pit(fit: Fit) -> Array:
     pointwise: Any = fit.run.pointwise
     if not hasattr(pointwise, "standardized"):
         raise BayesMexError("LOO-PIT needs a continuous outcome. Use plot('predictive').")
-    n = len(fit.model.structure.frame.observed)
+    n = len(fit.model.structure.frame.labels)
     rows = np.sort(np.random.default_rng(0).permutation(n)[:_PIT_ROWS])
     efficiency, parts = fit.run.efficiency, []
     for part in chunks(len(rows), len(fit.run.draws)):

@@ -75,7 +75,7 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
         if result.run.record.robust
         else "posterior"
     )
-    facts = {"Method": method, "Observations": f"{len(model.structure.frame.observed):,}"}
+    facts = {"Method": method, "Observations": f"{len(model.structure.frame.labels):,}"}
     networks = {role: model.arguments.get(role) for role in model.weights_arguments}
     networks |= {level.column: level.weights for level in model.arguments.get("levels", ())}
     for role, weights in networks.items():

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
+from bayes_mex.numerics.factorisations import kept_share
 from bayes_mex.numerics.groups import Direction
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.network.regression import Sample
@@ -29,7 +30,7 @@ class Values:
 
     def kept(self, lengths: Array) -> Array:
         """As `Sample.kept_share`, draws by groups."""
-        return 0 * lengths if self.ratio is None else 1 / (1 + lengths * self.ratio[:, None] ** 2)
+        return 0 * lengths if self.ratio is None else kept_share(lengths, self.ratio[:, None])
 
 
 def _between(sample: Sample, phi: Array, beta: Array) -> tuple[Array, Array]:

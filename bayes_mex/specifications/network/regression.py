@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array, orthonormalize
+from bayes_mex.numerics.factorisations import kept_share
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.numerics.groups import Direction, Groups
 from bayes_mex.numerics.regression_table import Slice
@@ -74,7 +75,7 @@ class Sample:
         """The share of each group's squared between part that the likelihood keeps. `lengths` is |c|²."""
         if not self.random:
             return np.zeros_like(lengths)
-        return 1 / (1 + lengths * (np.sinh(pooling) / self.pooling_scale) ** 2)
+        return kept_share(lengths, np.sinh(pooling) / self.pooling_scale)
 
     def among(self, people: Array) -> Sample:
         """The sample of some whole groups."""
