@@ -75,3 +75,11 @@ def test_subsampled_loo_lies_within_its_error_of_the_whole():
     assert "subsampl" in str(part)
     quick, full = bm.compare(fits, subsample=100), bm.compare(fits)
     assert (abs(quick["elpd_diff"] - full["elpd_diff"]) <= 4 * quick["subsampling_dse"].max()).all()
+
+
+def test_arviz_draws_the_worse_fit_lower(columbus_fit, rival):
+    arviz = pytest.importorskip("arviz", minversion="1")
+    table = bm.compare({"full": columbus_fit, "small": rival})
+    axes = arviz.plot_compare(table, backend="matplotlib").viz["plot"].item()
+    assert_allclose(axes.collections[0].get_offsets()[:, 0], table["elpd"] - table["elpd"].max())
+    assert table["elpd_diff"]["small"] > 0

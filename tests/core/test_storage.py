@@ -1,4 +1,5 @@
 import io
+import json
 import pickle
 import subprocess
 import sys
@@ -103,3 +104,16 @@ def test_files_of_format_1_keep_their_loo(kind, elpd):
     assert bm.load(ROOT / "tests" / "saved" / "format-1" / f"{kind}.nc").loo().elpd == pytest.approx(
         elpd, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("name", ["formula", "panel", "ordinal"])
+@expects("Some log-likelihoods vary")
+def test_files_of_format_1_keep_what_their_arguments_meant(name, tmp_path):
+    folder = ROOT / "tests" / "saved" / "format-1" / "conventions"
+    expected, fit = json.loads((folder / "expected.json").read_text())[name], bm.load(folder / f"{name}.nc")
+    fit.save(tmp_path / "again.nc")
+    for each in (fit, bm.load(tmp_path / "again.nc")):
+        assert each.model.terms == pickle.loads(pickle.dumps(each.model)).terms == expected["terms"]
+        assert each.waic().elpd == pytest.approx(expected["waic"], rel=1e-7)
+        first = each.predict(noise=False).mean(("chain", "draw"))[0]
+        assert float(first) == pytest.approx(expected["first_prediction"], rel=1e-9)

@@ -146,3 +146,80 @@ def test_bad_points(points, options, cause):
 def test_bad_shapes(shapes, cause):
     with pytest.raises(bm.BayesMexError, match=cause):
         bm.Weights.from_geometry(shapes)
+
+
+def field(distort):
+    """12 by 10 plots, turned, whose corners are each computed and distorted apart. Also their rook and queen links."""
+    shapely = pytest.importorskip("shapely")
+    row, column = np.divmod(np.arange(120), 12)
+    corners = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
+    points = np.c_[25.1 * column, 33.0 * row][:, None] + corners * [25.1, 33.0]
+    steps = np.abs(row - row[:, None]), np.abs(column - column[:, None])
+    turned = points @ np.array([[0.8, 0.6], [-0.6, 0.8]]) * 1.0123 + 4000
+    return list(shapely.polygons(distort(turned))), {
+        "rook": sum(steps) == 1,
+        "queen": np.maximum(*steps) == 1,
+    }
+
+
+def jitter(size):
+    return lambda points: points + np.random.default_rng(1).uniform(-size, size, points.shape)
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+@pytest.mark.parametrize(
+    "distort",
+    [
+        jitter(0),
+        jitter(1e-6),
+        lambda p: jitter(2e-3)(p).round(2),
+        lambda p: jitter(1e-4)(p).astype("float32"),
+    ],
+    ids=["arithmetic", "noise", "centimetres", "single precision"],
+)
+def test_borders_that_differ_by_rounding_touch(contiguity, distort):
+    shapes, links = field(distort)
+    np.testing.assert_array_equal(
+        bm.Weights.from_geometry(shapes, contiguity).sparse.toarray(), links[contiguity]
+    )
+
+
+def test_wider_gaps_are_pointed_out():
+    shapes, links = field(jitter(0.02))
+    with pytest.warns(bm.BayesMexWarning, match="nearly touch.*tolerance="):
+        bm.Weights.from_geometry(shapes)
+    np.testing.assert_array_equal(
+        bm.Weights.from_geometry(shapes, tolerance=0.07).sparse.toarray(), links["queen"]
+    )
+    assert bm.Weights.from_geometry(shapes, tolerance=0).sparse.nnz < links["queen"].sum()
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        (("INTPTLAT", "INTPTLON"), {}),
+        (("lat_dd", "lon_dd"), {"degrees": True}),
+        (("Latitud", "Longitud"), {}),
+        (("centroidLat", "centroidLng"), {}),
+        (("POINT_Y", "POINT_X"), {"degrees": True}),
+        (("INTPTLAT20", "INTPTLON20"), {"coordinates": None}),
+    ],
+)
+def test_coordinates_are_read_by_their_names(names, options):
+    counties = bm.datasets.load("elect80").query("long > -80")
+    expected = bm.Weights.from_points(counties[["long", "lat"]].to_numpy(), 4, degrees=True).sparse
+    renamed = counties.rename(columns=dict(zip(("lat", "long"), names, strict=True)))
+    assert (
+        bm.Weights.from_points(renamed, 4, **{"coordinates": names} | options).sparse != expected
+    ).nnz == 0
+
+
+@pytest.mark.parametrize("key", ["tract", "fid"])
+def test_the_key_of_a_geopackage_is_a_column(tmp_path, key):
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    squares = [shapely.box(at, 0, at + 1, 1) for at in range(3)]
+    geopandas.GeoDataFrame({key: [30, 10, 20]}, geometry=squares, crs=3857).to_file(
+        tmp_path / "t.gpkg", FID=key
+    )
+    weights = bm.Weights(bm.Weights.from_geometry(tmp_path / "t.gpkg", id=key), [10, 20, 30])
+    np.testing.assert_array_equal(weights.sparse.toarray(), [[0, 1, 1], [1, 0, 0], [1, 0, 0]])

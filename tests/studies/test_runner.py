@@ -108,3 +108,54 @@ def test_calibration_needs_priors_that_do_not_depend_on_the_outcome(columbus_mod
 def test_the_command_lists_the_designs(capsys):
     assert main(["study"]) == 0
     assert set(built_in()) <= set(capsys.readouterr().out.splitlines())
+
+
+def slow_draw(rng):
+    time.sleep(0.05)
+    return [{"estimate": rng.normal()}]
+
+
+def test_a_dask_client_serves_as_executor():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=1, processes=False, host="127.0.0.1", protocol="tcp://", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        shared = run_study(slow_draw, 3, executor=client, progress=False)
+    pd.testing.assert_frame_equal(shared.records, run_study(slow_draw, 3, progress=False).records)
+    with pytest.raises(bm.BayesMexError, match="executor must be"):
+        run_study(slow_draw, 3, executor=4)
+
+
+def test_a_lost_scheduler_is_named_and_the_journal_resumes(tmp_path):
+    pytest.importorskip("distributed")
+    script = (
+        "import distributed, time\n"
+        "cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, host='127.0.0.1', "
+        "protocol='tcp://', dashboard_address=None)\n"
+        "print(cluster.scheduler_address, flush=True)\n"
+        "time.sleep(120)"
+    )
+    journal = tmp_path / "journal.jsonl"
+    with (
+        subprocess.Popen(
+            [sys.executable, "-c", script], cwd=ROOT, stdout=subprocess.PIPE, text=True
+        ) as cluster,
+        concurrent.futures.ThreadPoolExecutor(1) as pool,
+    ):
+        try:
+            options = {"executor": cluster.stdout.readline().strip(), "journal": journal, "progress": False}
+            study = pool.submit(run_study, slow_draw, 60, **options)
+            while not study.done() and not (journal.exists() and journal.read_bytes().count(b"\n") > 3):
+                time.sleep(0.01)
+        finally:
+            cluster.kill()
+        with pytest.raises(bm.BayesMexError, match="scheduler was lost.*journal"):
+            study.result()
+    assert 3 < journal.read_bytes().count(b"\n") < 61
+    resumed = run_study(slow_draw, 60, journal=journal, progress=False)
+    assert resumed.records["estimate"].tolist() == [
+        np.random.default_rng([0, at]).normal() for at in range(60)
+    ]

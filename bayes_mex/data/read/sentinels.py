@@ -36,13 +36,15 @@ def _stands_apart(code: float, times: int, gap: float, rest: np.ndarray) -> bool
     if digits == 2:
         return has_wrong_sign or gap > spread * (1 if times > 1 else 2)
     if has_wrong_sign:
-        return times > 1 and len(rest) > 2 and -code != rest[-1] and (gap >= 2 or spread >= 100)
+        return times > 1 and len(rest) > 2 and (gap >= 2 or spread >= 100)
     return code > 0 and times > 1 and gap >= 3 and bool((np.diff(rest) == 1).all())
 
 
 def sentinels(values: np.ndarray) -> list[float]:
     """The least and the greatest values that are written like codes and stand apart from the rest."""
-    if not (_is_code(values.min()) or _is_code(values.max())):
+    least, most = values.min(), values.max()
+    is_centred_scale = least == -most > -10
+    if is_centred_scale or not (_is_code(least) or _is_code(most)):
         return []
     distinct, times = np.unique(values[np.isfinite(values)], return_counts=True)
     ends = np.r_[distinct[:_MOST_CODES], distinct[-_MOST_CODES:]]

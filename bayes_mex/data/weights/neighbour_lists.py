@@ -16,7 +16,7 @@ from bayes_mex.data.read.cells import MISSING, as_labels
 from bayes_mex.data.read.files import reading
 from bayes_mex.data.read.ids import as_ids, as_index, has_repeats, positions
 from bayes_mex.data.weights.links import Source, from_lists
-from bayes_mex.data.weights.weights_files import Words, read_gal, refuse_cut_id
+from bayes_mex.data.weights.weights_files import Words, read_gal, refuse_cut_list
 from bayes_mex.errors import BayesMexError
 
 _LISTS = re.compile(r"neigh|border|adjac|contig|friend|^(nb|nn|adj)s?(\W|_|\d|$)", re.I)
@@ -92,7 +92,7 @@ def read_counted(file: Path, text: bytes) -> Source | None:
         as_labels(words.cells.filter(is_named)),
     )
     links = from_lists(ids, sizes - 1 - is_inla, named, None, file)
-    refuse_cut_id(links, named, text, words)
+    refuse_cut_list(links.matrix, text, words, bool(is_inla))
     return links
 
 

@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 
 from bayes_mex.data.read.cells import as_labels, cast, to_numpy
 from bayes_mex.data.read.files import kind_of
-from bayes_mex.data.read.ids import as_ids, positions
+from bayes_mex.data.read.ids import as_ids
 from bayes_mex.data.read.limits import check_units
 from bayes_mex.data.weights.links import Source, assemble, from_lists, from_matrix, from_pairs
 from bayes_mex.errors import BayesMexError, examples, warn
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, Sparse
 
 
 @dataclass(frozen=True)
@@ -110,19 +110,22 @@ def read_gal(file: Path, text: bytes) -> Source:
         as_labels(words.cells.filter(is_named)),
     )
     links = from_lists(ids, steps[heads] - 2, named, None, file)
-    refuse_cut_id(links, named, text, words)
+    refuse_cut_list(links.matrix, text, words, is_counted=True)
     return links._replace(id_column=id_column)
 
 
-def refuse_cut_id(links: Source, named: pd.Index, text: bytes, words: Words) -> None:
-    """A cut inside the last id can leave another valid id. It shows where all other links are mutual."""
-    matrix = links.matrix
-    if matrix.nnz <= 4 or text[-1:].isspace() or (last := positions(named[-1:], links.ids)[0]) < 0:
+def refuse_cut_list(matrix: Sparse, text: bytes, words: Words, is_counted: bool) -> None:
+    """A cut in the last line can leave valid ids. It shows where all other units' links are mutual.
+
+    Where a line counts its neighbours, only a cut inside the last id is possible, which spoils two links.
+    """
+    if matrix.nnz <= 4 or text.rstrip(b" \t").endswith(b"\n"):
         return
-    naming = np.flatnonzero(np.diff(matrix.indptr))[-1]
-    if not matrix[last, naming] and (matrix != matrix.T).nnz == 4:
+    rows, columns = (matrix != matrix.T).nonzero()
+    last = matrix.shape[0] - 1
+    if len(rows) and ((rows == last) | (columns == last)).all() and (len(rows) == 4 or not is_counted):
         raise words.error(
-            len(words.cells) - 1, "ends without a line break, in a link that is not mutual as the others are"
+            len(words.cells) - 1, "ends without a line break, in links that are not mutual as the others are"
         )
 
 

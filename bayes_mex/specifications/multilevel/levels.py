@@ -59,7 +59,7 @@ class Level:
 
 
 def as_levels(given: Any, in_formula: Sequence[str]) -> list[Level]:
-    """A list of levels, from one or several of them or of their columns' names, and from the formula's terms (1 | g)."""
+    """From one or several levels or names of columns, and from the formula's terms (1 | g)."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     if not (items or in_formula) or not all(isinstance(item, Level | str) for item in items):
         raise BayesMexError(
