@@ -60,6 +60,7 @@ def test_every_type_of_column_survives():
         {
             "big": [36061000100, 2, 2**60 + 1],
             "flag": [True, False, True],
+            "unsure": pd.array([True, None, False], dtype="boolean"),
             "text": ["NA", None, "007"],
             "ordered": pd.Categorical(["low", "high", "low"], ["low", "high"], ordered=True),
             "date": dates,

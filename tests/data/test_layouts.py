@@ -40,12 +40,16 @@ TEXTS = {
     "networkx.adjlist": lines("# a comment", "{0} {2}".format),
     "ragged.csv": lines("id,neighbours", "{0},{2}".format, ","),
     "blanks.csv": lines("id,borders", "{0},{2}".format),
+    "ids_last.csv": lines("borders,id", "{2},{0}".format),
     "like_edges.csv": lines("id,neighbor", '{0},"{2}"'.format, ", "),
     "counted.csv": lines("id,n_neighbours,neighbours", '{},{},"[{}]"'.format, ", "),
     "spdep.csv": lines(
         "id,nb", lambda own, count, named: f'{own},"c({named})"' if count else f"{own},0", ", "
     ),
-    "wide.csv": pd.DataFrame(LISTS.values(), LISTS).add_prefix("nb").rename_axis("id").to_csv(),
+    "wide.csv": pd.DataFrame([dict(enumerate(named)) for named in LISTS.values()], LISTS)
+    .add_prefix("nb")
+    .rename_axis("id")
+    .to_csv(),
     "lists.json": json.dumps(LISTS),
     "weights.json": json.dumps({own: dict.fromkeys(named, 1) for own, named in LISTS.items()}),
     "write_table.csv": SQUARE.to_csv(index_label=False),

@@ -63,6 +63,8 @@ def test_a_model_names_a_code_and_its_remedy(columbus, tmp_path):
         assert "-666666666" in str(bm.MESS("crime ~ inc", file, id="id").estimate())
     assert_array_equal(bm.read_table(file, na=[-666666666])["inc"].isna(), absent)
     bm.MESS("crime ~ hoval", file)
+    with pytest.warns(bm.BayesMexWarning, match="inc is -666666666"):
+        bm.MESS("crime ~ inc", pd.read_csv(file, dtype=str))
 
 
 @pytest.mark.parametrize("code", [-999.9, -3.4028235e38, -3.40282e38])
@@ -163,6 +165,8 @@ def test_the_order_of_an_ordinal_outcome_must_be_stated(answers):
     )
     grades = answers.assign(rating=pd.Categorical(5 - answers["rating"], [5, 3, 0], ordered=True))
     assert_allclose(estimate("rating", grades, "ordinal").params, expected)
+    with pytest.warns(bm.BayesMexWarning, match="redundant given the cutpoints"):
+        bm.Multilevel("rating ~ 0 + factor(x > 0) + (1 | region)", answers, family="ordinal")
     for data in (text, text.astype({"rating": "category"})):
         with pytest.raises(bm.BayesMexError, match="in no stated order"):
             estimate("rating", data, "ordinal")

@@ -269,17 +269,18 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
     data, w = peer_inputs(case)
     given = dict.fromkeys(kind.weights_arguments, w)
     model = kind(case["formula"], data, unit="state", time="year", time_effects=True, **given)
-    # 1.8% of this posterior lies at the basin's edge, and it takes many draws to tell that from the 1% that warns.
-    is_shallow = kind is bm.DynamicPanel and "produc" in name
-    fit = model.fit(**QUICK | ({"draws": 8000} if is_shallow else {}))
+    fit = model.fit(**QUICK, target_accept=0.95)
     summary = fit.summary()
     assert (
         fit.estimate.converged and fit.diagnostics["divergences"] == 0 and fit.diagnostics["max_r_hat"] < 1.05
     )
     gaps = ((summary["mean"] - fit.estimate.params) / summary["sd"]).drop("sigma")
     assert gaps.abs().max() < 1, gaps
-    if is_shallow:
-        assert "shallow maximum" in " ".join(fit.notes)
+    if kind is bm.DynamicPanel and "produc" in name:
+        # 1.8% of this posterior lies at the basin's edge. It takes many draws to tell that from the 1% that warns.
+        with pytest.warns(bm.BayesMexWarning) as notices:
+            model.fit(**QUICK | {"draws": 8000})
+        assert any("shallow maximum" in str(notice.message) for notice in notices)
     fit.save(tmp_path / "fit.nc")
     assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (
         2,

@@ -13,6 +13,7 @@ import scipy.sparse
 from bayes_mex import conventions
 from bayes_mex.data.formula import rank
 from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.read.cells import is_number
 from bayes_mex.data.read.columns import adopt_column, find_column, fold
 from bayes_mex.data.read.sentinels import suspects
 from bayes_mex.data.read.values import CODES, check_lookalikes, tidy, without_annotations
@@ -118,8 +119,15 @@ class Design:
     def _notice_sentinels(self, needed: list[str]) -> None:
         labels = self.formula.label_columns
         for name in self.formula.columns:
-            if name not in labels and name not in needed and self.data[name].dtype.kind in "iuf":
-                self._notice_codes(self.data[name].to_numpy(dtype=float), name)
+            column = self.data[name]
+            if name in labels or name in needed or isinstance(column.dtype, pd.CategoricalDtype):
+                continue
+            if column.dtype.kind == "O" and is_number(
+                str(column.iloc[0])
+            ):  # as the Census's service gives them
+                column = pd.to_numeric(column, errors="coerce")
+            if column.dtype.kind in "iuf" and not column.hasnans:
+                self._notice_codes(column.to_numpy(dtype=float), name)
 
     def _notice_codes(self, values: np.ndarray, name: str) -> None:
         if found := suspects(values, name, self.labels):

@@ -145,9 +145,14 @@ def same_units(data: pd.DataFrame, id: str | None, used: pd.Index, every: pd.Ind
             f"Outcomes depend on each other, so the new data must hold the same units as the model, but they "
             f"{found}. Change the regressors in a copy of the whole table."
         )
-    if len(lost := ids.delete(rows)):
-        warn(
-            f"The fit dropped {len(lost):,} of these {len(ids):,} rows ({examples(lost)}), so they get no prediction. "
-            "Join the results to the table by their labels, not by position."
-        )
+    warn_of_dropped(ids, rows)
     return rows
+
+
+def warn_of_dropped(units: pd.Index, used: Array) -> None:
+    """New data may hold units that the model left out."""
+    if len(lost := units.delete(used)):
+        warn(
+            f"The fit dropped {len(lost):,} of these {len(units):,} units ({examples(lost)}), so they get no "
+            "prediction. Join the results to the table by their labels, not by position."
+        )

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_mex.data.read.cells import MISSING, as_labels
+from bayes_mex.data.read.columns import is_id_name
 from bayes_mex.data.read.files import reading
 from bayes_mex.data.read.ids import as_ids, as_index, has_repeats, positions
 from bayes_mex.data.weights.links import Source, from_lists
@@ -110,15 +111,24 @@ def read_ragged(file: Path, text: bytes) -> Source | None:
     return None
 
 
+def id_column(names: Sequence[Any]) -> int:
+    """The only column that is named like ids, or else the first."""
+    named = [at for at, name in enumerate(names) if is_id_name(name) and not _LISTS.search(str(name))]
+    return named[0] if len(named) == 1 else 0
+
+
 def list_columns(names: Sequence[Any]) -> list[int]:
-    """The columns after the first that may hold neighbours: several numbered alike, or one."""
-    texts = list(map(str, names))
-    stems = [re.sub(r"\d+$", "", text) for text in texts]
-    numbered = [at for at in range(1, len(texts)) if stems[at] not in (texts[at], "", stems[0])]
+    """The other columns that may hold neighbours: several numbered alike, or one."""
+    texts, own = list(map(str, names)), id_column(names)
+    stems, others = (
+        [re.sub(r"\d+$", "", text) for text in texts],
+        [at for at in range(len(names)) if at != own],
+    )
+    numbered = [at for at in others if stems[at] not in (texts[at], "", stems[own])]
     if len(numbered) > 1 and len({stems[at] for at in numbered}) == 1:
         return numbered
-    named = [at for at in range(1, len(texts)) if _LISTS.search(texts[at]) and not _COUNTS.search(texts[at])]
-    return [1] if len(texts) == 2 else named if len(named) == 1 else []
+    named = [at for at in others if _LISTS.search(texts[at]) and not _COUNTS.search(texts[at])]
+    return others if len(others) == 1 else named if len(named) == 1 else []
 
 
 def from_columns(units: pd.Index, columns: Sequence[Sequence[Any]], owner: object) -> Source | None:

@@ -130,8 +130,9 @@ def _other_order(listing: Listing) -> str:
     is_stated = listing.column in table.columns and isinstance(
         table[listing.column].dtype, pd.CategoricalDtype
     )
-    if is_stated and table[listing.column].cat.codes.is_monotonic_increasing:
-        return ""
+    if is_stated:
+        in_order = table[listing.column].cat.codes.is_monotonic_increasing
+        return "" if in_order else f"the rows are not in the order of the categories of {listing.name}"
     if ids.is_monotonic_increasing and (doubt := _counting_order(ids)):
         return doubt
     is_sorted = ids.is_monotonic_increasing or (
@@ -189,6 +190,8 @@ def _check_keys(weights: Weights, listing: Listing, role: str) -> None:
     differing = []
     for name, own in shared.items():
         ours, theirs = listing.units[own], keys[name].iloc[at]
+        if ours.hasnans or theirs.hasnans:
+            continue
         if np.array_equal(ours.to_numpy(), theirs.to_numpy()):
             if not _counts(ours) and ours.is_unique:  # two counters agree whatever the order
                 return

@@ -83,10 +83,13 @@ def keys_of(
     """Where only row numbers name the places, the columns that can show whether another table has their order."""
     if table is None or is_named or table.index.name is not None or table.index.dtype.kind != "i":
         return None
-    telling = [
-        kind.name != "geometry" and (kind.kind == "O" or is_id_name(name) or name in coordinates)
-        for name, kind in table.dtypes.items()
-    ]
+
+    def tells(name: Any, column: pd.Series) -> bool:
+        if column.dtype.kind in "iuf":
+            return is_id_name(name) or name in coordinates
+        return column.dtype.name != "geometry" and pd.api.types.infer_dtype(column) == "string"
+
+    telling = [tells(name, column) for name, column in table.items()]
     return pd.DataFrame(table.loc[:, telling])
 
 

@@ -49,9 +49,10 @@ def read_weights_table(file: Path, reading: Reading) -> Source:
     content = read_content(file, options := checked(replace(reading.options, expected=expected)))
     if not isinstance(content, Grid):
         return from_table(content, reading, file)
-    if listing := _list_columns(content.names, len(content), content.columns[0][:200].to_pylist(), columns):
+    units = content.columns[neighbour_lists.id_column(content.names)]
+    if listing := _list_columns(content.names, len(content), units[:200].to_pylist(), columns):
         cells = [content.columns[at].to_pylist() for at in listing]
-        if links := neighbour_lists.from_columns(as_labels(content.columns[0]), cells, file):
+        if links := neighbour_lists.from_columns(as_labels(units), cells, file):
             return links
     if chosen := _edge_columns(content.names, len(content), columns, file):
         return _edges_of_grid(content.without_second_header(options), chosen, options)
@@ -106,9 +107,12 @@ def from_table(table: pd.DataFrame, reading: Reading, owner: object = "The table
     if table.index.nlevels == 2 and None not in table.index.names:
         table = table.reset_index()
     names = list(table.columns)
-    if names and (listing := _list_columns(names, len(table), table.iloc[:200, 0].tolist(), reading.columns)):
+    own = neighbour_lists.id_column(names)
+    if names and (
+        listing := _list_columns(names, len(table), table.iloc[:200, own].tolist(), reading.columns)
+    ):
         cells = [table.iloc[:, at].tolist() for at in listing]
-        if links := neighbour_lists.from_columns(as_index(table.iloc[:, 0]), cells, owner):
+        if links := neighbour_lists.from_columns(as_index(table.iloc[:, own]), cells, owner):
             return links
     chosen = _edge_columns(names, len(table), reading.columns, owner)
     if not chosen:
@@ -131,7 +135,7 @@ def _neither(names: list[Any], rows: int, owner: object) -> BayesMexError:
     return BayesMexError(
         f"{owner} is not a square matrix ({rows:,} rows, {len(names):,} columns), and an edge list needs the "
         f"columns source and target, and may have weight. It has: {examples(names, 10)}. Rename them, or pass "
-        "columns=[source, target, weight]. A list of neighbours needs the ids in its first column."
+        "columns=[source, target, weight]. A list of neighbours needs a column id, or the ids first."
     )
 
 

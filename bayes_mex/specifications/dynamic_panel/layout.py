@@ -15,6 +15,7 @@ from bayes_mex.data.formula.formula import Formula
 from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.panel import Panel, helmert
 from bayes_mex.data.read.ids import positions
+from bayes_mex.data.weights.matching import warn_of_dropped
 from bayes_mex.errors import BayesMexError, check_choice, collected, examples
 from bayes_mex.numerics.arrays import Array
 
@@ -176,6 +177,7 @@ class Layout:
             raise BayesMexError(
                 f"Outcomes depend on each other, so new data need the model's units, but they {found}."
             )
+        warn_of_dropped(panel.units, units)
         periods = self._place(panel.periods)
         rows, periods = panel.grid()[units][:, periods >= 0], periods[periods >= 0]
         if (rows < 0).any() or not rows.size:

@@ -124,6 +124,8 @@ class Multilevel(Model):
         if law.takes_exposure:
             notice_raw_exposure(design)
         terms = Terms.of(design, intercept=not law.cut_names)
+        if law.cut_names:
+            terms = terms.without_redundant(lambda columns: columns - columns.mean(axis=0), "cutpoints")
         frame = inputs.RegionFrame(
             terms=terms,
             y=design.y,
