@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bayes_mex.data.formula.design import Design
-from bayes_mex.data.formula.expressions import FUNCTIONS
+from bayes_mex.data.formula.functions import FUNCTIONS
 from tests.support import ROOT, expects
 
 STORED = json.loads((ROOT / "tests" / "reference" / "formulas.json").read_text())

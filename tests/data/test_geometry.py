@@ -9,6 +9,7 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import bayes_mex as bm
+from tests.support import expects
 
 POINTS = np.random.default_rng(1).uniform(0, 1000, (60, 2))
 DISTANCES = cdist(POINTS, POINTS) + np.diag(np.full(60, np.inf))
@@ -177,6 +178,7 @@ def jitter(size):
     ],
     ids=["arithmetic", "noise", "centimetres", "single precision"],
 )
+@expects(".* were linked across gaps")
 def test_borders_that_differ_by_rounding_touch(contiguity, distort):
     shapes, links = field(distort)
     np.testing.assert_array_equal(
@@ -185,6 +187,8 @@ def test_borders_that_differ_by_rounding_touch(contiguity, distort):
 
 
 def test_wider_gaps_are_pointed_out():
+    with pytest.warns(bm.BayesMexWarning, match="linked across gaps of up to 0.01.*tolerance=0"):
+        bm.Weights.from_geometry(field(lambda points: jitter(2e-3)(points).round(2))[0])
     shapes, links = field(jitter(0.02))
     with pytest.warns(bm.BayesMexWarning, match="nearly touch.*tolerance="):
         bm.Weights.from_geometry(shapes)

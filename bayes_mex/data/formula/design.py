@@ -66,7 +66,7 @@ class Design:
                 "Check the left side of the formula."
             )
         if (
-            fold(self.outcome) in map(fold, self.formula.terms)
+            fold(self.outcome) in map(fold, self.formula.coding.terms)
             and (self.matrix == self.y[:, None]).all(0).any()
         ):
             raise BayesMexError(f"The outcome {self.outcome} is also a regressor. Remove it on the right.")
@@ -145,9 +145,9 @@ class Design:
     def _read_regressors(self, reserved: Collection[str]) -> None:
         """Factors are kept before numbers: a regressor that they absorb would have an arbitrary coefficient."""
         matrix = self.formula.regressors(self.data, self.labels)
-        terms = [f"`{term}`" if term in reserved else term for term in self.formula.terms]
+        terms = [f"`{term}`" if term in reserved else term for term in self.formula.coding.terms]
         check_finite(matrix, terms, self.labels)
-        dummies, pure = self.formula.dummies, self.formula.pure_dummies
+        dummies, pure = self.formula.coding.dummies, self.formula.coding.pure_dummies
         is_saturated = matrix.shape[1] >= len(matrix)  # then the columns are too many, not redundant
         self._dropped = {}
         if conventions.since(2) and not is_saturated:
@@ -165,12 +165,12 @@ class Design:
         if absent := [name for name in names if name is not None and tidy(data[name]).hasnans]:
             raise BayesMexError(f"The new data have missing values in {examples(absent)}. Fill them in.")
         matrix = self.formula.regressors(data, labels)
-        check_finite(matrix, self.formula.terms, labels)
+        check_finite(matrix, self.formula.coding.terms, labels)
         for at, parts in self._dropped.items():
             gaps = np.abs(matrix[:, at] - matrix @ parts)
             if len(rows := labels[gaps > 1e-6 * (np.abs(matrix) @ np.abs(parts)).max(initial=0)]):
                 warn(
-                    f"The predictions of rows {examples(rows)} need {self.formula.terms[at]}, which was dropped as "
+                    f"The predictions of rows {examples(rows)} need {self.formula.coding.terms[at]}, which was dropped as "
                     "redundant. They take its coefficient as zero, and the data do not support that."
                 )
         return matrix[:, self._columns] if self._dropped else matrix
@@ -189,7 +189,7 @@ class Design:
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise BayesMexError(f"{role} must be True, False or a list of the formula's terms.")
         place = {column: at for at, column in enumerate(self._columns)}
-        named = self.formula.groups | {term: [at] for at, term in enumerate(self.formula.terms)}
+        named = self.formula.coding.groups | {term: [at] for at, term in enumerate(self.formula.coding.terms)}
         known = {name: [place[at] for at in columns if at in place] for name, columns in named.items()}
         compact = {re.sub(r"[\s`]", "", name).replace("**", "^"): at for name, at in known.items()}
         found = [find_column(compact, re.sub(r"[\s`]", "", name).replace("**", "^")) for name in names]

@@ -16,64 +16,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.data.formula import bases
+from bayes_mex.data.formula.functions import ARITHMETIC, CONSTANTS, FACTORS, OPERATORS, tested
 from bayes_mex.data.read.ids import as_index, positions
 from bayes_mex.data.read.values import as_levels, as_numbers, check_lookalikes, clean_label, is_numeric
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
 
 _LONGEST_RANGE = 1_000_000
-_UNARY = ("abs", "arcsinh", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
-_UNARY += ("sqrt", "square", "tanh")  # type: ignore[assignment]
-
-
-def _where(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
-
-
-def _unary(function: Any) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda x: function(x)  # numpy would take a second argument as the place to write to
-
-
-_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {name: _unary(getattr(np, name)) for name in _UNARY} | {
-    "I": lambda x: x,
-    "as.numeric": lambda x: x,
-    "asinh": _unary(np.arcsinh),
-    "ceiling": _unary(np.ceil),
-    "ifelse": lambda test, yes, no: _where(test, yes, no),
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
-    "maximum": lambda x, y: np.maximum(x, y),
-    "minimum": lambda x, y: np.minimum(x, y),
-    "pmax": lambda x, y: np.maximum(x, y),
-    "pmin": lambda x, y: np.minimum(x, y),
-    "power": lambda x, y: np.power(x, y),
-    "where": _where,
-}
-_FACTORS = ("C", "as.factor", "factor", "relevel")
-FUNCTIONS = sorted(
-    {*_ARITHMETIC, *_FACTORS, *bases.BASES, "Treatment", "c", "center", "scale"}, key=str.lower
-)
-CONSTANTS = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False, "pi": np.pi}
-_OPERATORS: dict[type, Any] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_TESTS: dict[type, Any] = {
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Not: np.logical_not,
-}
 
 
 class Factor(NamedTuple):
@@ -85,7 +33,7 @@ def label_names(tree: ast.expr, names: Mapping[str, str]) -> list[ast.expr]:
     """The nodes that the tree takes as labels: what it makes a factor of, or compares with text."""
     found: list[ast.expr] = []
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and names[node.func.id] in _FACTORS:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and names[node.func.id] in FACTORS:
             found += node.args[:1]
         elif isinstance(node, ast.Compare) and any(map(_is_text, ast.walk(node))):
             found += [node.left, *node.comparators]
@@ -114,7 +62,7 @@ class Evaluation:
                 return self._coded(node, self._factor(node))
             if self.memory.setdefault(node, None) is not None:
                 return self._coded(node, self._factor(node))
-        elif self._called(node) in _FACTORS:
+        elif self._called(node) in FACTORS:
             return self._coded(node, self._factor(node))
         elif isinstance(node, ast.Call) and self._called(node) in bases.BASES:
             return self._basis(node)
@@ -139,7 +87,7 @@ class Evaluation:
     def as_factor(self, node: ast.expr) -> Factor | None:
         """The levels of a call of factor(), or of a column that does not hold numbers."""
         is_labels = isinstance(node, ast.Name) and self.columns[node.id].dtype.kind == "O"
-        return self._factor(node) if is_labels or self._called(node) in _FACTORS else None
+        return self._factor(node) if is_labels or self._called(node) in FACTORS else None
 
     def numbers(self, node: ast.expr) -> np.ndarray:
         return np.broadcast_to(self._number(node), len(self.rows))
@@ -178,18 +126,18 @@ class Evaluation:
             case ast.Constant(value=int() | float() as value):
                 return np.float64(value)
             case ast.BinOp(left, operator, right):
-                return _OPERATORS[type(operator)](self._number(left), self._number(right))
+                return OPERATORS[type(operator)](self._number(left), self._number(right))
             case ast.UnaryOp(ast.Not(), operand):
-                return _test(ast.Not, self._number(operand))
+                return tested(ast.Not, self._number(operand))
             case ast.UnaryOp(sign, operand):
-                return _OPERATORS[type(sign)](self._number(operand))
+                return OPERATORS[type(sign)](self._number(operand))
             case ast.BoolOp(joint, parts):
-                return reduce(lambda a, b: _test(type(joint), a, b), map(self._number, parts))
+                return reduce(lambda a, b: tested(type(joint), a, b), map(self._number, parts))
             case ast.Compare(left, operators, others):
                 return reduce(np.multiply, map(self._compare, [left, *others], operators, others))
             case ast.Call(args=[inner]) if self._called(node) == "as.numeric" and self._is_factor(inner):
                 return self._factor_codes(inner)
-            case ast.Call() if (function := _ARITHMETIC.get(self._called(node) or "")) is not None:
+            case ast.Call() if (function := ARITHMETIC.get(self._called(node) or "")) is not None:
                 parameters = inspect.signature(function).parameters
                 given = self._arguments(node, *parameters)
                 if absent := [n for n, p in parameters.items() if p.default is p.empty and n not in given]:
@@ -211,7 +159,7 @@ class Evaluation:
         if isinstance(node, ast.Name) and node.id in self.columns:
             is_categorical = isinstance(self.columns[node.id].dtype, pd.CategoricalDtype)
             return is_categorical or self.memory.get(node) is not None
-        return self._called(node) in _FACTORS
+        return self._called(node) in FACTORS
 
     def _factor_codes(self, node: ast.expr) -> np.ndarray:
         """R's as.numeric of a factor counts its levels from 1. A categorical column of numbers keeps those."""
@@ -270,7 +218,7 @@ class Evaluation:
         if _is_text(left):
             left, right = right, left
         if not isinstance(operator, ast.In) and not _is_text(right):
-            return _test(type(operator), self._number(left), self._number(right))
+            return tested(type(operator), self._number(left), self._number(right))
         if not isinstance(operator, ast.Eq | ast.NotEq | ast.In):
             raise self._refuse("compares text, for which only ==, != and %in% work")
         (codes, levels), wanted = self._factor(left), self._literal(right)
@@ -295,7 +243,7 @@ class Evaluation:
     def _factor(self, node: ast.expr) -> Factor:
         if isinstance(node, ast.Name) and node.id in self.columns:
             return Factor(*as_levels(self.columns[node.id]))
-        if not isinstance(node, ast.Call) or self._called(node) not in _FACTORS:
+        if not isinstance(node, ast.Call) or self._called(node) not in FACTORS:
             return Factor(*as_levels(pd.Series(self._finite(node))))
         given = self._arguments(
             node, "x", *(("levels", "ref") if "factor" in str(self._called(node)) else ("ref", "levels"))
@@ -376,8 +324,3 @@ class Evaluation:
 
 def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
-
-
-def _test(kind: type, *values: np.ndarray) -> np.ndarray:
-    """A comparison or a logical operation as 0 or 1, which stays undefined where an operand is."""
-    return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, _TESTS[kind](*values))

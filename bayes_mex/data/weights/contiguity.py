@@ -101,6 +101,11 @@ def _snapped(shapes: Array, labels: pd.Index, step: float, rook: bool) -> tuple[
     gaps, apart = np.zeros(len(rows)), ~shapely.intersects(shapes[rows], shapes[columns])
     gaps[apart] = shapely.distance(shapes[rows[apart]], shapes[columns[apart]])
     touch, near = gaps <= snap, (gaps > snap) & (gaps <= _NEAR * size)
+    if (bridged := touch & (gaps > _NOISE * size)).any():
+        warn(
+            f"{bridged.sum():,} pairs of shapes were linked across gaps of up to {gaps[bridged].max():.2g}, which the "
+            "rounding of their coordinates can explain. If those gaps are real, pass tolerance=0."
+        )
     if near.sum() > 0.02 * touch.sum() and touch.any():
         pairs = [f"{labels[a]} and {labels[b]}" for a, b in zip(rows[near][:3], columns[near], strict=False)]
         warn(
@@ -123,6 +128,8 @@ def _share_a_border(first: Array, second: Array, snap: Array, size: Array) -> Ar
     length = shapely.length(shared) / np.where(shapely.area(shared) > 0, 2, 1)
     edge = length > 2 * snap
     rest = np.flatnonzero(~edge)
-    beside = shapely.intersection(shapely.boundary(first[rest]), shapely.buffer(second[rest], snap[rest]))
+    beside = shapely.intersection(
+        shapely.boundary(first[rest]), shapely.buffer(second[rest], snap[rest], quad_segs=2)
+    )
     edge[rest] = shapely.length(beside) > np.minimum(100 * snap[rest], 0.05 * size[rest])
     return np.asarray(edge)

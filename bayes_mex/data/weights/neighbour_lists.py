@@ -74,10 +74,12 @@ def read_counted(file: Path, text: bytes) -> Source | None:
     seconds = words.cells.take(words.starts[sizes > 1] + 1).to_pylist()
     is_counted = np.array(seconds, dtype=str) == (sizes[sizes > 1] - 2).astype(str)
     is_inla = is_counted.sum() > 0.9 * len(sizes) - 1 and is_counted.sum() > 1
-    if not is_inla and np.ptp(sizes) == 0 and (header[2] or sizes[0] >= stated or len(sizes) != stated):
+    is_table = np.ptp(sizes) == 0 and (len(sizes) != stated or sizes[0] == len(header[0].split()))
+    is_matrix = 2 * (sizes >= stated).sum() > len(sizes)
+    if not is_inla and (is_table or is_matrix):
         return None
-    if not is_inla and 2 * (sizes >= stated).sum() > len(sizes):
-        return None
+    if len(sizes) > stated and sizes[0] == 2:
+        return read_gal(file, text)
     if len(sizes) != stated:
         raise BayesMexError(
             f"{file} states {stated:,} units but lists the neighbours of {len(sizes):,}. It may be cut short."
@@ -98,12 +100,21 @@ def read_counted(file: Path, text: bytes) -> Source | None:
 
 
 def read_ragged(file: Path, text: bytes) -> Source | None:
-    """Lines of an id and its neighbours, perhaps below a header. None unless every neighbour has a line."""
+    """Lines of an id, perhaps a count, and its neighbours, perhaps below a header.
+
+    None unless every neighbour has a line.
+    """
     lines = [line for line in text.decode().splitlines() if line.strip() and not line.startswith("#")]
     separator = next((mark for mark in "\t;," if any(mark in line for line in lines)), None)
+    if all(":" in line for line in lines):
+        lines = [line.replace(":", separator or " ", 1) for line in lines]
     rows = [[word for cell in line.split(separator) if (word := cell.strip(' "'))] for line in lines]
     rows = [row for row in rows if row]
     for body in (rows, rows[1:]):
+        if all(row[1:2] == [str(len(row) - 2)] for row in body):  # each line counts its neighbours
+            body = [[row[0], *row[2:]] for row in body]
+        elif 2 * sum(row[1:2] == [str(len(row) - 2)] for row in body) > len(body):
+            continue
         ids, named = _labels([row[0] for row in body]), _labels([word for row in body for word in row[1:]])
         is_ragged = len({len(row) for row in body}) > 1 and max(map(len, body)) > 2
         if is_ragged and not has_repeats(ids) and (positions(named, ids) >= 0).all():

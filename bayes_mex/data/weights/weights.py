@@ -13,10 +13,10 @@ import scipy.sparse
 from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.grid import Options
 from bayes_mex.data.read.ids import as_ids, as_index, mismatch_hint, positions
-from bayes_mex.data.read.limits import check_memory
 from bayes_mex.data.weights import nearest, places
 from bayes_mex.data.weights.contiguity import contiguous
 from bayes_mex.data.weights.links import Source
+from bayes_mex.data.weights.rearranging import at_distance, reordered
 from bayes_mex.data.weights.settling import ROUNDING, distance_from_one, settled
 from bayes_mex.data.weights.weights_sources import read_source
 from bayes_mex.data.weights.weights_tables import Reading
@@ -285,17 +285,7 @@ class Weights:
                 f"The ids do not match. {'; '.join(problems)}.{mismatch_hint(ids[at < 0], extra, self.labels)} "
                 + self._remedy(at)
             )
-        if len(at) == self.n and (at == np.arange(self.n)).all():
-            return self.matrix
-        place = np.empty(self.n, dtype=self.matrix.indices.dtype)
-        place[at[at >= 0]] = np.flatnonzero(at >= 0)
-        rows = self.matrix[at[at >= 0]]
-        counts = np.zeros(len(ids) + 1, dtype=rows.indptr.dtype)
-        counts[1:][at >= 0] = np.diff(rows.indptr)
-        parts = (rows.data, place[rows.indices], np.cumsum(counts, dtype=counts.dtype))
-        matrix = scipy.sparse.csr_array(parts, shape=(len(ids),) * 2)
-        matrix.sort_indices()
-        return matrix
+        return reordered(self.matrix, at)
 
     def _remedy(self, at: Array) -> str:
         """For ids that do not match, given where the wanted ones stand."""
@@ -364,17 +354,7 @@ class Weights:
         """
         check_count("order", order)
         check_choice("inclusive", inclusive, (False, True))
-        step, own = self.matrix != 0, scipy.sparse.eye_array(self.n, dtype=bool, format="csr")
-        degrees, newest, reached = np.diff(step.indptr), step, step + own
-        for _ in range(order - 1):
-            if not newest.nnz:
-                break
-            paths = min(float(degrees[newest.indices].sum(dtype=float)), float(self.n) ** 2)
-            check_memory(20 * paths, f"Finding neighbours of order {order}", "Ask for a lower order.")
-            newest = (newest @ step) > reached
-            reached = reached + newest
-        matrix = scipy.sparse.csr_array(reached > own if inclusive else newest, dtype=float)
-        matrix.sort_indices()
+        matrix = at_distance(self.matrix, order, inclusive)
         return self.replaced(matrix=matrix, normalization=None)
 
     @property
