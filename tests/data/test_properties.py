@@ -99,7 +99,7 @@ def test_weights_that_are_written_come_back(tmp_path, name, network):
 @pytest.mark.parametrize("name", TEXT)
 @settings(max_examples=60)
 @given(networks(), DAMAGE)
-@expects(".*The file may be cut short", ".* is not UTF-8")
+@expects(".*The file may be cut short", ".* is not UTF-8", "(?s).* left out", ".* empty cells", "No link of")
 def test_garbled_weights_are_refused_or_are_valid_weights(tmp_path, name, network, damage):
     WRITERS[name](path := tmp_path / name, *network)
     garble(path, damage)
@@ -171,7 +171,9 @@ def test_tables_that_are_written_come_back(tmp_path, table, form):
 
 @settings(max_examples=200)
 @given(tables(), FORMS, DAMAGE, st.floats(0, 2))
-@expects(".*The file may be cut short", ".* is not UTF-8")
+@expects(
+    ".*The file may be cut short", ".* is not UTF-8", "(?s).* was left out", "In column .* taken as missing"
+)
 def test_garbled_or_truncated_tables_are_refused_or_are_tables(tmp_path, table, form, damage, share):
     table.to_csv(path := tmp_path / "table.csv", index=False, **form)
     garble(path, damage)

@@ -30,7 +30,8 @@ class Sample:
     m: np.ndarray
 
     def model(self, formula="y ~ x1 + x2", data=None, **options):
-        options = {"group": "group", "lag": self.w, "error": self.m} | options
+        lag, error = (bm.Weights(matrix, by_position=True) for matrix in (self.w, self.m))
+        options = {"group": "group", "lag": lag, "error": error} | options
         return bm.Network(formula, self.data if data is None else data, **options)
 
     @property

@@ -170,8 +170,8 @@ class Design:
             gaps = np.abs(matrix[:, at] - matrix @ parts)
             if len(rows := labels[gaps > 1e-6 * (np.abs(matrix) @ np.abs(parts)).max(initial=0)]):
                 warn(
-                    f"The predictions of rows {examples(rows)} need {self.formula.coding.terms[at]}, which was dropped as "
-                    "redundant. They take its coefficient as zero, and the data do not support that."
+                    f"The predictions of rows {examples(rows)} need {self.formula.coding.terms[at]}, which was "
+                    "dropped as redundant. They take its coefficient as zero, and the data do not support that."
                 )
         return matrix[:, self._columns] if self._dropped else matrix
 

@@ -38,7 +38,7 @@ def footer_start(rows: Sequence[Sequence[str]], width: int) -> int:
         has_numbers = any(map(is_number, filled[1:]))
         is_label = len(filled) <= 2 and _LABEL.fullmatch(row[0]) and (row[0].endswith(":") or not has_numbers)
         is_prose = len(filled) == 1 or len(row) != width  # a sentence may hold the separator
-        is_word = is_numbered and len(filled) == 1 and row[0] not in MISSING_NUMBERS and not is_number(row[0])
+        is_word = is_numbered and len(filled) == 1 and row[0][:1].isalpha() and row[0] not in MISSING_NUMBERS
         is_sparse = len(filled) == 2 < width or len(row) != width
         if is_label or is_word or (is_prose and _REMARK.match(row[0])):
             start = at
