@@ -65,7 +65,8 @@ class Filter(ABC):
 
     @cached_property
     def _row_sums(self) -> Array:
-        return abs(self.matrix).sum(axis=1)
+        has_negatives = self.matrix.data.min(initial=0) < 0
+        return (abs(self.matrix) if has_negatives else self.matrix) @ np.ones(self.n)
 
     @cached_property
     def scale(self) -> float:

@@ -118,10 +118,14 @@ class Column:
         return cells
 
     @cached_property
+    def _is_digits(self) -> bool:
+        return bool(pc.all(pc.ascii_is_decimal(self.present)).as_py())
+
+    @cached_property
     def readings(self) -> dict[str, Any]:
         """The numbers under each decimal mark that fits. The key is "" where the mark does not matter."""
         cells = self.present
-        if pc.all(pc.ascii_is_decimal(cells)).as_py():
+        if self._is_digits:
             integers = plain_integers(cells)
             exact = integers is not None and (not cells.null_count or pc.max(integers).as_py() < 2**53)
             return {"": integers} if exact else {}  # codes with leading zeros, and very long ones, stay text
@@ -136,6 +140,8 @@ class Column:
 
     def unannotated(self) -> tuple[Column, str] | None:
         """A column of numbers without its dashes and flags, and what was done. None for any other column."""
+        if self._is_digits:
+            return None
         for cells in (self.present[:50], self.present):
             absent = pc.fill_null(pc.match_substring_regex(cells, _PLACEHOLDER), False)
             bare = pc.if_else(absent, "", pc.replace_substring_regex(cells, _FLAG, r"\1"))
@@ -177,6 +183,8 @@ class Column:
 
     def stray_rows(self) -> Any:
         """The rows of the few words in a column of numbers. Codes such as 01, 2A and 2B have none."""
+        if self._is_digits:
+            return np.zeros(0, dtype=int)
         fits = self._fitting[1]
         words = np.flatnonzero(to_numpy(pc.fill_null(pc.invert(fits), False)))
         numbers = self.present.filter(fits)
@@ -193,7 +201,7 @@ class Column:
         cells = self.cells
         if every(self.present, "^(?i:true|false)$"):
             return pc.equal(pc.utf8_lower(self.present), "true").to_pandas()
-        if pc.all(pc.ascii_is_decimal(self.present)).as_py():
+        if self._is_digits:
             return self.present.to_pandas()
         if len(self.stray_rows()):
             mark, fits = self._fitting
