@@ -10,7 +10,16 @@ from bayes_mex.data.read.files import locate
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError
 
-_SHARED = ("formula", "data", "id", "unit", "time", "time_effects", "missing")  # by a model and a test
+_SHARED = (
+    "formula",
+    "data",
+    "id",
+    "unit",
+    "time",
+    "time_effects",
+    "missing",
+    "group",
+)  # by a model and a test
 
 
 def register(commands: Any) -> None:
@@ -30,12 +39,19 @@ def register(commands: Any) -> None:
         ("id", "a cross-section's ids"),
         ("unit", "a panel's units"),
         ("time", "a panel's periods"),
+        ("group", "groups that each have an effect"),
     ):
         parser.add_argument(f"--{name}", metavar="COLUMN", help=text)
     parser.add_argument(
         "--kind", choices=("u", "y"), help="test the errors (u, the default) or the outcome (y)"
     )
     parser.add_argument("--time-effects", action="store_true", default=None, help="add period dummies")
+    parser.add_argument(
+        "--robust",
+        action="store_true",
+        default=None,
+        help="allow for unequal variances and serial correlation",
+    )
     parser.add_argument("--missing", choices=("error", "drop"), help="what to do with incomplete rows")
     parser.set_defaults(run=_run, weights=None, normalize=None, model=None)
 
@@ -50,7 +66,9 @@ def _run(arguments: argparse.Namespace) -> int:
         keys = {key: keys[key] for key in _SHARED if key in keys}
         keys["weights"] = {role: given[role] for role in roles if role in given}
     check_keys(keys, keywords(moran_test), "The test's specification")
-    flags = {name: getattr(arguments, name) for name in ("unit", "time", "kind", "time_effects")}
+    flags = {
+        name: getattr(arguments, name) for name in ("unit", "time", "kind", "time_effects", "group", "robust")
+    }
     keys |= {name: value for name, value in flags.items() if value is not None}
     if arguments.candidates:
         scaling = arguments.scaling or "none"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_mex.backend.progress import Progress
-from bayes_mex.cli.specification import Specification, add_arguments
+from bayes_mex.cli.specification import Specification, add_arguments, check_keys, keywords
 from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError, warn
 
@@ -20,6 +20,9 @@ def register(commands: Any) -> None:
         add_arguments(parser)
         parser.add_argument(
             "--robust", action="store_true", default=None, help="allow for heteroskedasticity"
+        )
+        parser.add_argument(
+            "--cluster", metavar="COLUMN", help="allow for errors correlated within its groups"
         )
         parser.set_defaults(run=run)
     fit.add_argument(
@@ -53,7 +56,12 @@ def _show(result: Any) -> None:
 
 def _estimate(arguments: argparse.Namespace) -> int:
     specification = Specification.from_arguments(arguments)
-    options = specification.options("estimate") | _flags(arguments, "robust")
+    options = specification.options("estimate") | _flags(arguments, "robust", "cluster")
+    check_keys(
+        options,
+        keywords(specification.model_class.estimate),
+        f"The {specification.model_class.title}'s estimate",
+    )
     _show(specification.model().estimate(**options))
     return 0
 
@@ -61,7 +69,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
 def _fit(arguments: argparse.Namespace) -> int:
     specification, folder = Specification.from_arguments(arguments), Path(arguments.out)
     options = specification.options("fit") | _flags(
-        arguments, "robust", "draws", "chains", "seed", "hyper", "progress"
+        arguments, "robust", "cluster", "draws", "chains", "seed", "hyper", "progress"
     )
     model = specification.model()
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
+from bayes_mex.dependence.projection import ResidualMaker, trace_products
 from bayes_mex.numerics.arrays import Array, Sparse
 
 _RANK = 1e-10
@@ -24,14 +25,6 @@ def span(columns: Array, sizes: Array) -> Array:
         return columns
     vectors, values, _ = scipy.linalg.svd(columns / np.where(sizes > 0, sizes, 1), full_matrices=False)
     return vectors[:, values > _RANK]
-
-
-def trace_products(matrices: Sequence[Sparse]) -> Array:
-    """tr(A B) for each pair of symmetric matrices."""
-    traces = np.diag([matrix.data @ matrix.data for matrix in matrices])
-    for i, j in itertools.combinations(range(len(matrices)), 2):
-        traces[i, j] = traces[j, i] = matrices[i].multiply(matrices[j]).data.sum()
-    return traces
 
 
 @dataclass(frozen=True)
@@ -58,21 +51,18 @@ class Quadratic:
         rotated = directions[:, real].T @ (self.values[at] / sizes[:, None])
         return (rotated**2 / variances[real, None]).sum(axis=0), int(real.sum())
 
-    def recentred(self, matrices: Sequence[Sparse], common: Array, squares: float) -> Quadratic:
-        """Allow for regressors that are common to all units, such as period dummies.
+    def recentred(self, matrices: Sequence[Sparse], maker: ResidualMaker, squares: float) -> Quadratic:
+        """Allow for what dummies take out of the residuals.
 
-        `common` is the projector on them, over the transformed periods. With M the residual maker that it
-        implies, u'Wu has mean σ² tr(MW), so the moment becomes u'(W − cI)u with c = tr(MW) / tr(M), and
-        its variance that of M (W − cI) M. `squares` is the sum of the squared standardised residuals.
+        u'Wu then has mean σ² tr(MW), so the moment becomes u'(W − cI)u with c = tr(MW) / tr(M), and its
+        variance that of M (W − cI) M. `squares` is the sum of the squared standardised residuals.
         """
-        periods = len(common)
-        sums = np.array([matrix.sum(axis=1).reshape(periods, -1) for matrix in matrices])
-        n, means, shares = sums.shape[2], sums.mean(axis=2), np.diag(common)
-        free = periods * n - np.trace(common)
-        shift = -(means @ shares) / free
-        lost = 2 * np.einsum("rti,t,sti->rs", sums, shares, sums) / n - means @ common**2 @ means.T
-        cov = self.cov - 2 * (lost + free * np.outer(shift, shift))
-        return Quadratic(self.values - squares * shift[:, None], cov, self.sizes)
+        singles, pairs = maker.traces(matrices)
+        free = len(maker.basis) - maker.rank
+        shift = singles / free
+        return Quadratic(
+            self.values - squares * shift[:, None], 2 * (pairs - free * np.outer(shift, shift)), self.sizes
+        )
 
 
 def holm(pvalues: Array) -> Array:
@@ -82,22 +72,37 @@ def holm(pvalues: Array) -> Array:
     return adjusted
 
 
-def classical(matrix: Sparse, basis: Array, y: Array, residuals: Array, linked: int) -> dict[str, float]:
-    """The LM tests and Moran's I for least-squares residuals and one network, as R's spdep defines them.
+def classical(
+    matrix: Sparse, maker: ResidualMaker, y: Array, residuals: Array, linked: int
+) -> dict[str, float]:
+    """The LM tests (Anselin et al. 1996) and Moran's I for least-squares residuals, as R's spdep defines them.
 
-    `basis` is orthonormal and spans the regressors, and `linked` counts the rows that have neighbours.
+    `maker` removes the regressors, and `linked` counts the rows that have neighbours.
     """
     symmetric = (matrix + matrix.T) / 2
-    trace, variance = 2 * float(symmetric.multiply(symmetric).sum()), float(np.mean(residuals**2))
-    lagged, pulled = matrix @ (y - residuals), symmetric @ basis
-    lagged -= basis @ (basis.T @ lagged)
-    inner, free, factor = basis.T @ pulled, linked - basis.shape[1], linked / matrix.sum()
-    moment = residuals @ (matrix @ residuals) / variance
-    moran, mean = factor * moment / len(y), -factor * np.trace(inner) / free
-    spread = trace + 2 * np.sum(inner**2) - 4 * np.sum(pulled**2) - 2 * np.trace(inner) ** 2 / free
-    return {
-        "lm_error": moment**2 / trace,
-        "lm_lag": (moment + residuals @ lagged / variance) ** 2 / (lagged @ lagged / variance + trace),
-        "moran_i": moran,
-        "moran_z": (moran - mean) / np.sqrt(factor**2 * spread / (free * (free + 2))),
+    trace, variance = 2 * float(symmetric.data @ symmetric.data), float(np.mean(residuals**2))
+    lagged = maker.residuals(matrix @ (y - residuals)[:, None])[:, 0]
+    error_score = residuals @ (matrix @ residuals) / variance
+    lag_score, explained = error_score + residuals @ lagged / variance, lagged @ lagged / variance
+    information = explained + trace
+    # Without regressors that have a lag of their own, nothing tells a lag from an error term.
+    separable = explained if explained > _RANK * trace else np.nan
+    tests = {
+        "lm_error": error_score**2 / trace,
+        "lm_lag": lag_score**2 / information,
+        "robust_lm_error": (error_score - trace * lag_score / information) ** 2
+        / (trace * separable / information),
+        "robust_lm_lag": (lag_score - error_score) ** 2 / separable,
     }
+    tests["sarma"] = tests["robust_lm_lag"] + tests["lm_error"]
+    pvalues = {
+        f"{name}_p": scipy.special.chdtrc(1 + (name == "sarma"), value) for name, value in tests.items()
+    }
+
+    singles, pairs = maker.traces([symmetric])
+    free, factor = linked - maker.rank, linked / matrix.sum()
+    moran, mean = factor * error_score / len(y), factor * singles[0] / free
+    spread = 2 * pairs[0, 0] - 2 * singles[0] ** 2 / free
+    z = (moran - mean) / np.sqrt(factor**2 * spread / (free * (free + 2)))
+    first = {name: tests[name] for name in ("lm_error", "lm_lag")} | {"moran_i": moran, "moran_z": z}
+    return first | tests | pvalues

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.special
 
+from bayes_mex.data.panel import helmert
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
-from bayes_mex.dependence.moments import Quadratic, classical, holm, span
-from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates, remove_unit_effects
-from bayes_mex.dependence.sample import Fit, Sample, sizes
+from bayes_mex.dependence.moments import classical, holm
+from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates
+from bayes_mex.dependence.projection import ResidualMaker
+from bayes_mex.dependence.robust import serial_correlation
+from bayes_mex.dependence.sample import Fit, Sample
+from bayes_mex.dependence.statistic import Moments
 from bayes_mex.errors import BayesMexError, check_choice, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
@@ -33,7 +37,7 @@ class MoranTest:
     candidates : DataFrame
         Each candidate's own test, with Holm's adjusted p-value.
     classical : DataFrame
-        The LM tests and Moran's I of each unchanging network, after least squares.
+        The LM tests, plain and robust, SARMA and Moran's I of each unchanging network, after least squares.
     coefficients : Series
         The regression under the null hypothesis.
     """
@@ -77,6 +81,8 @@ def moran_test(
     weighting: str = "helmert",
     recenter: bool = True,
     missing: str = "error",
+    group: str | None = None,
+    robust: bool = False,
 ) -> MoranTest:
     """Test for dependence along any of several candidate networks (Liu and Prucha 2024).
 
@@ -99,7 +105,11 @@ def moran_test(
     weighting
         How a changing network enters the quadratic moment: "helmert", "average" or "initial".
     recenter
-        Remove the bias that period dummies cause. False gives the paper's statistic.
+        Remove the bias that dummies and group effects cause. False gives the paper's statistic.
+    group
+        A column whose groups each have an effect, in a panel in each period.
+    robust
+        Allow for unequal variances, and for serial correlation within units.
 
     Examples
     --------
@@ -110,6 +120,7 @@ def moran_test(
     (4.611, 1)
     """
     check_choice("kind", kind, _NULLS)
+    check_choice("robust", robust, (False, True))
     check_choice("weighting", weighting, ("helmert", "average", "initial"))
     if kind == "y" and (lag is not None or contextual):
         raise BayesMexError(
@@ -118,33 +129,14 @@ def moran_test(
     if time_effects and time is None:
         raise BayesMexError("time_effects needs a panel. Pass unit and time.")
     outside = [instruments] if isinstance(instruments, str) else list(instruments)
-    sample = Sample(formula, as_table(data), weights, unit or id, time, outside, missing)
+    sample = Sample(formula, as_table(data), weights, unit or id, time, outside, missing, group)
     fit, exogenous = _null_model(sample, endogenous, lag, contextual, time_effects)
     networks = list(sample.candidates.values())
-
-    lost = np.trace(fit.common) if recenter else 0.0
-    standard = fit.residuals / np.sqrt(fit.residuals @ fit.residuals / (len(fit.y) - lost))
-    matrices = [network.quadratic(weighting) for network in networks]
-    quadratic = Quadratic.of(matrices, standard[:, None])
-    if lost:
-        quadratic = quadratic.recentred(matrices, fit.common, float(standard @ standard))
-    linear = []
-    if kind == "u":
-        # Σ_Q of (7): estimating the coefficients of endogenous regressors moves the moments.
-        pulls = np.array([(matrix @ standard) @ (fit.regressors - fit.basis) for matrix in matrices])
-        quadratic = replace(quadratic, cov=quadratic.cov + 4 * pulls @ pulls.T)
-    else:
-        for network in networks:
-            columns = remove_unit_effects(lagged := network.lag(exogenous))
-            linear.append((columns - fit.basis @ (fit.regressors.T @ columns), sizes(lagged)))
+    maker = _bias_source(sample, fit)
+    moments = Moments(sample, fit, maker if recenter else None, exogenous if kind == "y" else None, weighting)
 
     def test(chosen: Sequence[int]) -> tuple[float, int, float]:
-        values, df = quadratic.statistic(chosen)
-        statistic = float(values[0])
-        if linear:
-            basis = span(*(np.concatenate([linear[at][part] for at in chosen], axis=-1) for part in (0, 1)))
-            statistic, df = statistic + float(np.sum((standard @ basis) ** 2)), df + basis.shape[1]
-        return statistic, df, float(scipy.special.chdtrc(df, statistic)) if df else np.nan
+        return moments.test(chosen, robust)
 
     statistic, df, pvalue = test(range(len(networks)))
     if df == 0:
@@ -158,16 +150,47 @@ def moran_test(
     notes = sample.notes + fit.notes
     if df < table["df"].sum():
         notes.append("Some candidates' moments repeat those of others, and add no degrees of freedom.")
-    if np.trace(fit.common) and not recenter:
-        notes.append(
-            "Regressors common to all units bias this statistic towards rejection. Use recenter=True."
-        )
-        warn(notes[-1])
+    problems = [] if robust else _unequal_errors(sample, fit, moments)
+    if maker is not None and not recenter:
+        cause = "Regressors common to all units" if maker is fit.effects else "Dummies and group effects"
+        problems.append(f"{cause} bias this statistic towards rejection. Use recenter=True.")
+    for problem in problems:
+        warn(problem)
+    notes += problems
     least_squares = not (len(endogenous) or lag is not None)
     title = f"Generalized Moran test I²_{kind}({len(networks)})"
-    facts = _facts(sample, kind, least_squares, bool(lost))
+    facts = _facts(sample, kind, least_squares, recenter and maker is not None, robust)
     usual = _classical(sample, fit) if least_squares else pd.DataFrame()
     return MoranTest(statistic, df, pvalue, table, usual, fit.coefficients, tuple(notes), title, facts)
+
+
+def _bias_source(sample: Sample, fit: Fit) -> ResidualMaker | None:
+    """What the moments are recentred for. A few regressors do no harm, but dummies can follow the links."""
+    design, own = sample.design, sample.regressors
+    differs_between_units = np.ptp(own, axis=1).any(axis=0)
+    dummies = [
+        term
+        for term, dummy in zip(design.terms, design.dummies & differs_between_units, strict=True)
+        if dummy
+    ]
+    if sample.groups is not None or fit.coefficients.index.isin(dummies).any():
+        return fit.maker
+    return fit.effects if fit.effects.rank else None
+
+
+def _unequal_errors(sample: Sample, fit: Fit, moments: Moments) -> list[str]:
+    """A warning if the errors make the test reject too often, unless the robust test rejects clearly too."""
+    if not (inflation := moments.robust.harm) or moments.test(range(len(sample.candidates)), True)[2] < 0.001:
+        return []
+    periods, units = sample.y.shape[:2]
+    within = helmert(periods).T @ fit.residuals.reshape(-1, units) if periods > 1 else fit.residuals[None]
+    is_serial = abs(serial_correlation(within)) > 2.5
+    cause = "are serially correlated" if is_serial else "have variances that differ along the network"
+    size = 2 * scipy.special.ndtr(-1.96 / np.sqrt(inflation))
+    return [
+        f"The errors {cause}, so a test at 5% rejects about {size:.0%} of samples without any dependence. "
+        "Use robust=True."
+    ]
 
 
 def _null_model(
@@ -196,7 +219,7 @@ def _null_model(
             names += [f"{name}_{design.terms[at]}" for at in chosen]
             instruments.append(context[:, :, [at not in inside for at in chosen]])
             instruments += [other.lag(network.lag(exogenous)) for other in lags.values()]
-    if time_effects and sample.periods is not None:
+    if time_effects and sample.periods is not None and sample.groups is None:
         count, n = own.shape[:2]
         dummies = np.broadcast_to(np.eye(count)[:, None, 1:], (count, n, count - 1))
         regressors, instruments = [*regressors, dummies], [*instruments, dummies]
@@ -205,7 +228,7 @@ def _null_model(
     used = np.concatenate(instruments, axis=2) if inside or lags else None
     made = np.r_[design.dummies, [name not in lags_of_y for name in names[len(design.terms) :]]].astype(bool)
     _notice_lagged_outcome(sample, inside)
-    return Fit.of(sample.y - sample.offset, np.concatenate(regressors, axis=2), names, made, used), exogenous
+    return Fit.of(sample, np.concatenate(regressors, axis=2), names, made, used), exogenous
 
 
 def _notice_lagged_outcome(sample: Sample, endogenous: list[int]) -> None:
@@ -224,11 +247,11 @@ def _classical(sample: Sample, fit: Fit) -> pd.DataFrame:
             stacked = block_diagonal(network.matrices[1:] or network.matrices)
             linked = int(np.count_nonzero(np.diff(stacked.indptr)))
             with np.errstate(all="ignore"):  # Moran's I is undefined with fewer linked units than regressors
-                rows[name] = classical(stacked, fit.basis, fit.y, fit.residuals, linked)
+                rows[name] = classical(stacked, fit.maker, fit.y, fit.residuals, linked)
     return pd.DataFrame(rows).T
 
 
-def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool) -> dict[str, str]:
+def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool, robust: bool) -> dict[str, str]:
     periods, n = sample.y.shape[:2]
     method = "least squares" if least_squares else "two-stage least squares"
     return {
@@ -236,5 +259,8 @@ def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool) -> d
         "Formula": sample.design.formula.text,
         "Observations": f"{n:,}"
         + (f" units in {periods} periods, unit effects removed" if periods > 1 else ""),
-        "Method": method + ("; moments recentred for regressors common to all units" if recentred else ""),
+        "Method": method
+        + f", with effects of {sample.group}" * (sample.group is not None)
+        + "; moments recentred for the dummies and effects" * recentred
+        + "; robust to unequal variances and serial correlation" * robust,
     } | {name: network.description for name, network in sample.candidates.items()}

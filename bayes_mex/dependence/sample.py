@@ -13,17 +13,34 @@ from bayes_mex.data.formula import rank
 from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.panel import Panel, order_periods
-from bayes_mex.data.weights.matching import id_column, row_ids
+from bayes_mex.data.weights.matching import id_column, require_column, row_ids
 from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.dependence.moments import span
 from bayes_mex.dependence.networks import Network, read_candidates, remove_unit_effects
+from bayes_mex.dependence.projection import ResidualMaker
 from bayes_mex.errors import BayesMexError, collected, examples, warn
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.groups import Groups
 
 
 def sizes(values: Array) -> Array:
     return np.sqrt(np.einsum("tik,tik->k", values, values))
+
+
+def _groups(codes: Array, column: str) -> Groups:
+    """Each group in each transformed period, from its codes by period and unit."""
+    if (codes != codes[0]).any():
+        raise BayesMexError(
+            f"Some units move to another {column}, and group= needs one for each unit. Write "
+            f"factor({column}) in the formula instead."
+        )
+    own = pd.factorize(codes[0])[0]
+    if own.max() + 1 == len(own):
+        raise BayesMexError(
+            f"{column!r} makes only groups of one, which leave no residual. Check the column."
+        )
+    return Groups((np.arange(max(len(codes) - 1, 1))[:, None] * (own.max() + 1) + own).ravel())
 
 
 class Sample:
@@ -38,7 +55,10 @@ class Sample:
         time: str | None,
         instruments: Sequence[str],
         missing: str,
+        group: str | None,
     ) -> None:
+        if group is not None:
+            require_column(table, group, "group")
         if time is not None and unit is None:
             raise BayesMexError("time needs unit too: name the column of the units' ids.")
         panel = Panel(table, unit, time, ordered=False) if time is not None and unit is not None else None
@@ -52,7 +72,7 @@ class Sample:
         self._listing = Listing(table, unit)
         labels = panel.labels if panel else self.units
         whole = f"{formula} + {' + '.join(instruments)}" if instruments else formula
-        both = Design(whole, table, labels, missing=missing, takes=["offset"])
+        both = Design(whole, table, labels, missing=missing, structure=[group], takes=["offset"])
         rows = panel.grid().T if panel else np.arange(len(table))[None, :]
         self.kept: Array = np.asarray(((rows >= 0) & both.kept[rows]).all(axis=0))
         self.notes = both.notes
@@ -65,6 +85,8 @@ class Sample:
         self.y, self.regressors = self.design.y[at][:, :, None], self.design.matrix[at]
         outside = [i for i, term in enumerate(both.terms) if term not in self.design.terms]
         self.instruments = both.matrix[:, outside][at]
+        self.group = group
+        self.groups = None if group is None else _groups(pd.factorize(both.data[group])[0][at], group)
         self.candidates = {name: self.network(name, source) for name, source in candidates.items()}
 
     def _check_panel(self, panel: Panel, missing: str) -> None:
@@ -81,6 +103,11 @@ class Sample:
             lost = self.units[~self.kept]
             self.notes.append(f"{len(lost):,} units lack a period and were dropped: {examples(lost)}.")
             warn(self.notes[-1])
+
+    def without_effects(self, values: Array) -> Array:
+        """Stacked period after period, less the effects of units and of groups."""
+        stacked = remove_unit_effects(values)
+        return stacked if self.groups is None else self.groups.demeaned(stacked)
 
     def network(self, name: str, candidate: Any) -> Network:
         return Network.matched(name, candidate, self.units, self._listing, self.kept, self.periods)
@@ -99,36 +126,30 @@ class Fit:
     residuals: Array
     basis: Array
     regressors: Array
-    common: Array  # the projector, over transformed periods, on regressors that all units share
+    effects: ResidualMaker  # of the groups and of the regressors that all units share
     notes: list[str]
 
+    @property
+    def maker(self) -> ResidualMaker:
+        """Of the groups and of all regressors."""
+        return ResidualMaker(self.basis, self.effects.groups)
+
     @classmethod
-    def of(cls, y: Array, regressors: Array, names: list[str], made: Array, instruments: Array | None) -> Fit:
+    def of(
+        cls, sample: Sample, regressors: Array, names: list[str], made: Array, instruments: Array | None
+    ) -> Fit:
         """`instruments` includes the exogenous regressors, and is None for least squares.
 
         `made` marks the dummies and lags, which are dropped where they are redundant.
         """
-        z, outcome = remove_unit_effects(regressors), remove_unit_effects(y)[:, 0]
-        varying = np.linalg.norm(z, axis=0) > 1e-12 * sizes(regressors)
-        notes = []
-        if absorbed := [
-            name for name, left in zip(names, varying, strict=True) if not left and name != INTERCEPT
-        ]:
-            notes.append(f"The unit effects absorb {examples(absorbed)}, which does not vary over time.")
-            warn(notes[-1])
-        z, names = z[:, varying], [name for name, left in zip(names, varying, strict=True) if left]
-        is_period = np.array([name.startswith("period[") for name in names], dtype=bool)
-        if dropped := rank.redundant(z, made[varying], ~is_period) if len(z) > len(names) else {}:
-            notes.append(rank.notice(dropped, names))
-            warn(notes[-1])
-            z, names = (
-                np.delete(z, list(dropped), axis=1),
-                [n for at, n in enumerate(names) if at not in dropped],
-            )
-        check_rank(z, names)
+        y = sample.y - sample.offset
+        z, outcome = sample.without_effects(regressors), sample.without_effects(y)[:, 0]
+        kept, notes = _identified(sample, z, sizes(regressors), np.array(names, dtype=object), made)
+        z, names = z[:, kept], [names[at] for at in kept]
+        check_rank(z, names, spare=2 + (0 if sample.groups is None else sample.groups.count))
         lengths, fitted = np.linalg.norm(z, axis=0), z
         if instruments is not None:
-            space = span(remove_unit_effects(instruments), sizes(instruments))
+            space = span(sample.without_effects(instruments), sizes(instruments))
             fitted = space @ (space.T @ z)
         basis = span(fitted, lengths)
         if basis.shape[1] < len(names):
@@ -145,7 +166,26 @@ class Fit:
             )
         by_period = z.reshape(max(len(y) - 1, 1), y.shape[1], len(names))
         shared = (np.ptp(by_period, axis=1) <= 1e-12 * lengths).all(axis=0) & (len(y) > 1)
-        paths = span(by_period[:, 0, shared], np.linalg.norm(by_period[:, 0, shared], axis=0))
-        return cls(
-            pd.Series(coefficients, names), outcome, residuals, basis, z @ mapping, paths @ paths.T, notes
-        )
+        effects = ResidualMaker(span(z[:, shared], lengths[shared]), sample.groups)
+        stacked = remove_unit_effects(sample.y)[:, 0]
+        return cls(pd.Series(coefficients, names), stacked, residuals, basis, z @ mapping, effects, notes)
+
+
+def _identified(
+    sample: Sample, z: Array, raw_sizes: Array, names: Array, made: Array
+) -> tuple[Array, list[str]]:
+    """The columns that the effects and the other columns leave a part of, and a notice of the rest."""
+    notes, varying = [], np.linalg.norm(z, axis=0) > 1e-12 * raw_sizes
+    if absorbed := [name for name in names[~varying] if name != INTERCEPT]:
+        if sample.group is None:
+            notes.append(f"The unit effects absorb {examples(absorbed)}, which does not vary over time.")
+        else:
+            notes.append(f"The effects of {sample.group!r} absorb {examples(absorbed)}.")
+    kept = np.flatnonzero(varying)
+    is_period = np.array([name.startswith("period[") for name in names[kept]], dtype=bool)
+    if len(z) > len(kept) and (dropped := rank.redundant(z[:, kept], made[kept], ~is_period)):
+        notes.append(rank.notice(dropped, list(names[kept])))
+        kept = np.delete(kept, list(dropped))
+    for note in notes:
+        warn(note)
+    return kept, notes

@@ -31,15 +31,17 @@ def other_signs(n: int) -> Array:
 class Probes:
     """Probe vectors V with V V' ≈ I on the network that the matrices form together.
 
-    `colours` is the number of probes for a network that is too large for an exact answer.
+    `colours` is the number of probes for a network that is too large for an exact answer. `rows` is
+    the length of the vectors that each probe leads to, if that is not the number of units.
     """
 
-    def __init__(self, matrices: Sequence[Sparse], colours: int = 64) -> None:
+    def __init__(self, matrices: Sequence[Sparse], colours: int = 64, rows: int | None = None) -> None:
         graph = sum(abs(matrix) for matrix in matrices[1:]) + abs(matrices[0])
         self.n: int = graph.shape[0]
+        self._rows = rows or self.n
         component = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         sizes = np.bincount(component)
-        self.exact = bool(sizes.max() <= max(colours, 1_200_000 // self.n))
+        self.exact = bool(sizes.max() <= max(colours, 1_200_000 // self._rows))
         if self.exact:
             self._colour = np.empty(self.n, dtype=np.int64)
             order = np.argsort(component, kind="stable")
@@ -54,7 +56,7 @@ class Probes:
     def blocks(self, signs: Array | None = None, colours: int | None = None) -> Iterator[Array]:
         """The columns of V, a few at a time. tr(A'B) is the sum over blocks of <A V, B V>."""
         signs = self._signs if signs is None else signs
-        for part in chunks(colours or int(self._colour.max()) + 1, self.n, max(500_000, 4 * self.n)):
+        for part in chunks(colours or int(self._colour.max()) + 1, self._rows, max(500_000, 4 * self._rows)):
             yield (self._colour[:, None] == np.arange(part.start, part.stop)) * signs[:, None]
 
     def diagonal(self, operator: Operator, signs: Array | None = None, colours: int | None = None) -> Array:

@@ -33,7 +33,7 @@ class Sandwich:
     def probes(self) -> Probes:
         return Probes([f.matrix for f in self.regression.filters])
 
-    def _form(self, index: int, phi: Array, x: Array, transpose: bool = False) -> Array:
+    def form(self, index: int, phi: Array, x: Array, transpose: bool = False) -> Array:
         """T x, where −ε'Tε / σ² is the quadratic part of the score of φ[index]."""
         own, error, value = self.regression.filters[index], self.regression.error, float(phi[index])
         if index or not self._conjugated or error is None:
@@ -47,7 +47,7 @@ class Sandwich:
         diagonals = np.zeros((self.regression.n, len(phi)))
         for index, own in enumerate(self.regression.filters):
             if not isinstance(own, Exponential) or (index == 0 and self._conjugated):
-                diagonals[:, index] = self.probes.diagonal(partial(self._form, index, phi), signs)
+                diagonals[:, index] = self.probes.diagonal(partial(self.form, index, phi), signs)
         return diagonals
 
     def probing_error(self, phi: Array) -> float:
@@ -57,20 +57,20 @@ class Sandwich:
 
         def error(index: int) -> float:
             scale = self.regression.filters[index].scale
-            return self.probes.relative_error(lambda x: x + self._form(index, phi, x) / scale)
+            return self.probes.relative_error(lambda x: x + self.form(index, phi, x) / scale)
 
         return max(map(error, range(len(phi))))
 
-    def _linear_parts(self, at: Profile, diagonals: Array) -> Array:
-        """The vectors a of the concentrated moments −ε'(∂ε/∂φ) + ε' diag(diagonals) ε."""
-        eps, parts = at.innovations, np.empty_like(diagonals)
+    def linear_parts(self, at: Profile, removed: Array) -> Array:
+        """The vectors a of the concentrated moments −ε'(∂ε/∂φ) + ε'Bε, given `removed` = (B + B')ε."""
+        eps, parts = at.innovations, np.empty_like(removed)
         for index in range(len(at.phi)):
-            formed = self._form(index, at.phi, eps)
+            formed = self.form(index, at.phi, eps)
             if index == 0 and self.regression.lag:
                 mean = at.directions[:, 0] - at.projection.split(formed)[1]
             else:
-                mean, formed = np.zeros_like(eps), formed + self._form(index, at.phi, eps, True)
-            formed -= 2 * diagonals[:, index] * eps
+                mean, formed = np.zeros_like(eps), formed + self.form(index, at.phi, eps, True)
+            formed -= removed[:, index]
             parts[:, index] = formed - at.projection.split(formed)[1] - mean
         return parts
 
@@ -89,7 +89,7 @@ class Sandwich:
         """The observed information, corrected for the errors' skewness and kurtosis."""
         n, k, eps, variance = self.regression.n, len(at.coefficients), at.innovations, at.sigma**2
         diagonals = self.diagonals(at.phi, signs)
-        linear = np.column_stack([at.projection.columns, self._linear_parts(at, 0 * diagonals), np.zeros(n)])
+        linear = np.column_stack([at.projection.columns, self.linear_parts(at, 0 * diagonals), np.zeros(n)])
         diagonal = np.column_stack([at.sigma_slopes / at.sigma - diagonals, np.ones(n)])
         meat = np.zeros((linear.shape[1],) * 2)
         meat[:k, :k] = variance * at.projection.gram
@@ -106,21 +106,21 @@ class Sandwich:
         at = self.regression.profile(phi)
         return at.innovations**2 @ self.diagonals(phi) - at.innovations @ at.directions
 
-    def _spread(self, at: Profile) -> Array:
+    def spread(self, at: Profile) -> Array:
         return 1 / np.sqrt(np.abs(np.diag(at.hessian)))
 
     def robust_estimate(self, start: Profile) -> tuple[Profile, bool]:
         """Solve the scores with their diagonals removed, which have mean zero whatever the variances."""
         if self.hollow:
             return start, True
-        phi, solved = find_root(self._moments, start.phi, self._spread(start), self.regression.bound)
+        phi, solved = find_root(self._moments, start.phi, self.spread(start), self.regression.bound)
         return self.regression.profile(phi), solved
 
     def robust(self, at: Profile) -> Array:
         """The sandwich of the robust estimate, with each variance replaced by its squared residual."""
         k, d, eps = len(at.coefficients), len(at.phi), at.innovations
         diagonals = self.diagonals(at.phi)
-        linear = np.column_stack([at.projection.columns, self._linear_parts(at, diagonals)])
+        linear = np.column_stack([at.projection.columns, self.linear_parts(at, 2 * diagonals * eps[:, None])])
         terms = np.column_stack([linear * eps[:, None], eps**2 - at.sigma**2])
         meat = terms.T @ terms
         if d == 0:
@@ -129,10 +129,10 @@ class Sandwich:
         for block in self.probes.blocks():
             x = size * block
             forms = [
-                size * (self._form(i, at.phi, x) + self._form(i, at.phi, x, True) - 2 * diagonals[:, [i]] * x)
+                size * (self.form(i, at.phi, x) + self.form(i, at.phi, x, True) - 2 * diagonals[:, [i]] * x)
                 for i in range(d)
             ]
             meat[k:-1, k:-1] += [[np.vdot(a, b) / 2 for a in forms] for b in forms]
-        steps = 1e-3 * np.minimum(self._spread(at), self.regression.bound - np.abs(at.phi))
+        steps = 1e-3 * np.minimum(self.spread(at), self.regression.bound - np.abs(at.phi))
         slope = at.sigma**2 * at.hessian if self.hollow else jacobian(self._moments, at.phi, steps)
         return self.root(at, -np.linalg.inv(slope), meat)

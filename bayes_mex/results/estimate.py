@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -84,18 +85,26 @@ class Estimate:
         """Akaike's criterion. Derived parameters, and effects that were removed, do not count."""
         return 2 * len(self.model.structure.parameters) - 2 * self.loglik
 
+    @property
+    def _dof(self) -> float:
+        """Of the t distribution that intervals and tests use: one less than any clusters."""
+        return float(self.details.get("clusters", np.inf)) - 1
+
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Wald intervals, as the columns `lower` and `upper`."""
-        return wald(self.params, self.std_errors, prob)[["lower", "upper"]]
+        return wald(self.params, self.std_errors, prob, self._dof)[["lower", "upper"]]
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals and tests of zero. It prints with the model's description."""
-        table = wald(self.params, self.std_errors, prob)
+        table = wald(self.params, self.std_errors, prob, self._dof)
         testable = [not name.startswith("sigma") or name in self.model.terms for name in table.index]
         table["z"] = (table["estimate"] / table["std_error"]).where(testable)
-        table["p_value"] = 2 * scipy.special.ndtr(-table["z"].abs())
+        tail = scipy.special.ndtr if np.isinf(self._dof) else partial(scipy.special.stdtr, self._dof)
+        table["p_value"] = 2 * tail(-table["z"].abs())
         facts = self.model.describe() | {"Method": self.method} | self.facts()
-        facts["Intervals"] = f"{100 * prob:g}% Wald"
+        facts["Intervals"] = f"{100 * prob:g}% Wald" + f", from t({self._dof:.0f})" * (
+            "clusters" in self.details
+        )
         title = f"{self.model.title}: estimate" + ("" if self.converged else " (NOT CONVERGED)")
         return Summary.of(table, title, facts, [*self.model.structure.frame.design.notes, *self.notes])
 
@@ -117,7 +126,7 @@ class Estimate:
         result = function(Draws(pd.DataFrame(points, columns=self.params.index)))
         above, below = np.split(result.to_numpy()[1:], 2)
         errors = np.linalg.norm(above - below, axis=0) / (2 * step) if known.any() else np.nan
-        table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob)
+        table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, self._dof)
         return Summary.of(table, f"{title}, with {100 * prob:g}% delta-method intervals")
 
     def __repr__(self) -> str:
@@ -127,9 +136,13 @@ class Estimate:
         return str(self.summary()._repr_html_())
 
 
-def wald(values: pd.Series, errors: pd.Series, prob: float) -> pd.DataFrame:
+def quantile(share: float, dof: float = np.inf) -> float:
+    return float(scipy.special.ndtri(share) if np.isinf(dof) else scipy.special.stdtrit(dof, share))
+
+
+def wald(values: pd.Series, errors: pd.Series, prob: float, dof: float = np.inf) -> pd.DataFrame:
     check_probability(prob)
-    half = scipy.special.ndtri((1 + prob) / 2) * errors
+    half = quantile((1 + prob) / 2, dof) * errors
     return pd.DataFrame(
         {"estimate": values, "std_error": errors, "lower": values - half, "upper": values + half}
     )

@@ -76,6 +76,8 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
         else "posterior"
     )
     facts = {"Method": method, "Observations": f"{len(model.structure.frame.labels):,}"}
+    if "cluster" in (details := (result if point else result.estimate).details):
+        facts["Clusters"] = f"{details['cluster']} ({details['clusters']:,})"
     networks = {role: model.arguments.get(role) for role in model.weights_arguments}
     networks |= {level.column: level.weights for level in model.arguments.get("levels", ())}
     for role, weights in networks.items():

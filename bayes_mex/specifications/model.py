@@ -47,6 +47,11 @@ def _notice_lagged_outcome(structure: Structure) -> None:
     notice_lagged_outcome(frame.design, frame.y.reshape(shape), regressors, own, matrices, remedy)
 
 
+def _is_adjusted(robust: bool, options: Mapping[str, Any]) -> bool:
+    """Whether a posterior takes its spread from the estimate's sandwich."""
+    return bool(robust) or options.get("cluster") is not None
+
+
 class Model(ABC):
     """A specification bound to its data. A model never changes: its methods return results."""
 
@@ -100,7 +105,7 @@ class Model(ABC):
 
         check_choice("likelihood", likelihood, ("direct", "table"))
         plan = self._plan(robust, hyper, options)
-        if likelihood == "direct" and not robust:
+        if likelihood == "direct" and not plan.robust:
             return self._direct(plan).plain()
         return Graph.of(self.structure, self._table(plan) or self._direct(plan)).builder.model
 
@@ -141,17 +146,17 @@ class Model(ABC):
             "table" costs the same for each gradient at any n. "direct" samples the model of `to_pymc()`, at
             a cost that grows with the data. A model that has no table is always sampled directly.
         options
-            Passed to `estimate`.
+            Passed to `estimate`. With `cluster=`, the posterior has the clustered spread.
         """
         from bayes_mex.backend.progress import Progress
         from bayes_mex.results.run import Record
         from bayes_mex.specifications import fitting
 
         check_choice("likelihood", likelihood, ("table", "direct"))
-        if robust and likelihood == "direct":
+        if _is_adjusted(robust, options) and likelihood == "direct":
             raise BayesMexError(
-                "robust=True replaces the likelihood by the estimate's normal law, so it has no direct form. "
-                "Leave out likelihood=."
+                "robust=True and cluster= replace the likelihood by the estimate's normal law, which has no "
+                "direct form. Leave out likelihood=."
             )
         settings = self._settings(draws, chains, tune, target_accept)
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
@@ -169,7 +174,7 @@ class Model(ABC):
             sampled = fitting.sample_checked(self.structure, chosen, extend, settings, rng, reporter)
         self._complete(sampled, plan, rng)
         priors = sampled.priors or self.priors
-        record = Record(int(seed), bool(robust), hyper, sampled.table_error, priors, sampled.problems)
+        record = Record(int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems)
         return fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
 
     def simulate(
@@ -229,7 +234,7 @@ class Model(ABC):
         known = [*inspect.signature(self.estimate).parameters, *inspect.signature(self.fit).parameters]
         for name in set(options) - set(known):
             raise BayesMexError(f"fit() has no option {name!r}. {suggestion(name, known)}")
-        return Plan(self.estimate(robust=robust, **options), robust, hyper == "fixed")
+        return Plan(self.estimate(robust=robust, **options), _is_adjusted(robust, options), hyper == "fixed")
 
     def _settings(self, draws: int, chains: int, tune: int | None, target_accept: float | None) -> Settings:
         from bayes_mex.backend.sampler import Settings
@@ -243,9 +248,7 @@ class Model(ABC):
         from bayes_mex.backend.likelihood import RobustLaw
 
         names = list(self.structure.parameters)
-        return RobustLaw(
-            plan.start, names, plan.estimate.cov_root[plan.estimate.params.index.get_indexer(names)]
-        )
+        return RobustLaw(plan.start, names, plan.cov_root[plan.estimate.params.index.get_indexer(names)])
 
     # What every specification supplies.
 

@@ -13,7 +13,7 @@ from bayes_mex.components.effects import Effects
 from bayes_mex.components.start import Start
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.estimate import Estimate, quantile
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,11 @@ class Plan:
 
     def __post_init__(self) -> None:
         estimate = self.estimate
+        if estimate.details.get("singular"):
+            raise BayesMexError(
+                f"A clustered posterior needs the errors of all terms, which the clusters of "
+                f"{estimate.details['cluster']} cannot show. Drop terms, cluster more finely, or use estimate()."
+            )
         if (self.robust or self.fixed) and not estimate.converged:
             raise BayesMexError(
                 f"{'robust=True' if self.robust else 'Fixing the hyperparameters'} needs an estimate, and there is "
@@ -35,6 +40,12 @@ class Plan:
             raise BayesMexError(
                 f"robust=True needs standard errors, and {examples(unknown)} has none. Use the default fit()."
             )
+
+    @property
+    def cov_root(self) -> Array:
+        """With few clusters it is widened, so that a normal law has the 95% intervals of the estimate's t."""
+        dof = self.estimate.details.get("clusters", np.inf) - 1
+        return self.estimate.cov_root * (quantile(0.975, dof) / quantile(0.975))
 
     @property
     def start(self) -> Start:

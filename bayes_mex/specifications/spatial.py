@@ -20,6 +20,7 @@ from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications.clusters import Clusters, Inference
 from bayes_mex.specifications.model import Model
 from bayes_mex.specifications.plan import Plan
 
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 QuasiLikelihood = Callable[
     [Sandwich, Profile, Array | None], Array
 ]  # a covariance's root, given the probes' signs
+
+_QML = "QML, with a sandwich for non-normal errors"
+_ROBUST = "M-estimate, with a sandwich for unknown heteroskedasticity"
 
 
 class RegressionModel(Model):
@@ -52,6 +56,7 @@ def estimate_regression(
     regression: SpatialRegression,
     robust: bool,
     quasi_likelihood: QuasiLikelihood = Sandwich.quasi_likelihood,
+    clusters: Clusters | None = None,
 ) -> Estimate:
     """The QML or robust estimate."""
     check_choice("robust", robust, (False, True))
@@ -64,44 +69,52 @@ def estimate_regression(
             "The regressors explain the outcome exactly, so there is no error to model. "
             "Remove the terms that the outcome was computed from."
         )
-    sandwich, details, problems = Sandwich(regression), {}, []
-    size = len(model.terms) + len(names) + 1
-    root = np.full((size, size), np.nan)
+    sandwich = Sandwich(regression)
     if not converged:
-        problems.append(
+        problem = (
             f"The estimate did not converge: the likelihood has no clear maximum in {examples(names)}, which "
             "these data and weights do not identify. Do not report it; drop a term or use other weights."
         )
-    elif robust:
-        profile, converged = sandwich.robust_estimate(profile)
-        details["probing_error"] = error = sandwich.probing_error(profile.phi)
-        if converged:
-            root = sandwich.robust(profile)
-        else:
-            problems.append(
-                "The robust equations have no root near the QML estimate. Do not report this estimate."
-            )
-        if error > TOLERATED:
-            problems.append(
-                f"The robust equations use diagonals that are approximate, with errors of {error:.2g}."
-            )
+        found = Inference(profile, None, _ROBUST if robust else _QML, [problem], {})
+    elif clusters is not None:
+        found = clusters.inference(sandwich, profile, robust, names)
     else:
-        root = quasi_likelihood(sandwich, profile, None)
-        details["probing_error"] = error = sandwich.probing_error(profile.phi)
-        problems += moved_errors(root, error, partial(quasi_likelihood, sandwich, profile), regression.n)
-    problems += rival_maxima(maxima, names)
+        found = (
+            _robust(sandwich, profile) if robust else _quasi_likelihood(sandwich, profile, quasi_likelihood)
+        )
+    profile = found.profile
     values = np.r_[regression.basis @ profile.coefficients, profile.phi, profile.sigma]
-    method = "QML, with a sandwich for non-normal errors"
     return model.estimate_class.of(
         model,
         dict(zip([*model.terms, *names, "sigma"], values, strict=True)),
-        root,
+        np.full((len(values),) * 2, np.nan) if found.root is None else found.root,
         loglik=profile.loglik,
-        method="M-estimate, with a sandwich for unknown heteroskedasticity" if robust else method,
-        converged=converged,
-        problems=problems,
-        details=details,
+        method=found.method,
+        converged=found.root is not None,
+        problems=found.problems + rival_maxima(maxima, names),
+        details=found.details,
     )
+
+
+def _quasi_likelihood(sandwich: Sandwich, profile: Profile, covariance: QuasiLikelihood) -> Inference:
+    root, error = covariance(sandwich, profile, None), sandwich.probing_error(profile.phi)
+    problems = moved_errors(root, error, partial(covariance, sandwich, profile), sandwich.regression.n)
+    return Inference(profile, root, _QML, problems, {"probing_error": error})
+
+
+def _robust(sandwich: Sandwich, start: Profile) -> Inference:
+    profile, solved = sandwich.robust_estimate(start)
+    error, problems = sandwich.probing_error(profile.phi), []
+    if not solved:
+        problems.append(
+            "The robust equations have no root near the QML estimate. Do not report this estimate."
+        )
+    if error > TOLERATED:
+        problems.append(
+            f"The robust equations use diagonals that are approximate, with errors of {error:.2g}."
+        )
+    root = sandwich.robust(profile) if solved else None
+    return Inference(profile, root, _ROBUST, problems, {"probing_error": error})
 
 
 def rival_maxima(maxima: Sequence[Maximum], names: Sequence[str]) -> list[str]:

@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 import bayes_mex as bm
 from bayes_mex.cli.main import main
 from tests.cross_section.dense import Dense
-from tests.support import PEERS, ROOT, peer_cases, peer_inputs, random_network
+from tests.support import PEERS, ROOT, expects, peer_cases, peer_inputs, random_network
 
 N, T = 25, 4
 PANEL = {"unit": "unit", "time": "time"}
 
 
 @pytest.mark.parametrize("name", peer_cases("lm_test", "lm_test_panel"))
-@pytest.mark.filterwarnings("ignore:Regressors common to all units")
+@expects("Regressors common to all units", "The errors are serially")
 def test_matches_spdep(name):
     case, peer = PEERS[name], PEERS[name]["result"]
     data, w = peer_inputs(case)
@@ -28,7 +28,19 @@ def test_matches_spdep(name):
     test = bm.moran_test(case["formula"], data, weights=[w], **options)
     assert (test.statistic, test.df) == (pytest.approx(peer["lm_error"], rel=1e-8), 1)
     assert test.pvalue == pytest.approx(peer["lm_error_p"], rel=1e-6, abs=1e-300)
-    assert_allclose(test.classical.loc["W1"], [peer[column] for column in test.classical], rtol=1e-8)
+    columns = ["lm_error", "lm_lag", "moran_i", "moran_z"]
+    assert_allclose(test.classical.loc["W1", columns], [peer[column] for column in columns], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", peer_cases("lm_test_robust", "lm_test_robust_panel"))
+def test_robust_lm_tests_match_spdep(name):
+    case = PEERS[name]
+    data, w = peer_inputs(case)
+    found = bm.moran_test(
+        case["formula"], data, weights=w, unit=case.get("unit"), time=case.get("time")
+    ).classical
+    assert len(found.columns) == 12
+    assert_allclose(found.loc["W1"], [case["result"][column] for column in found], rtol=1e-7, atol=1e-290)
 
 
 @pytest.fixture(scope="module")

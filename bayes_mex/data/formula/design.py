@@ -28,6 +28,7 @@ class Design:
     `labels` name the rows in messages and results, and `structure` lists further columns that the
     model needs. `source` is a copy of the used columns for all rows, `kept` marks the complete
     ones, and `data` holds those. A term named like one of `reserved` is put in back-quotes.
+    `table` is the whole of `data`, for columns that are named later.
     `takes` lists what the model can use of "offset" and "levels", and `outcome` is its family's kind.
     `dummies` marks the columns that factors have a part in, and `pure_dummies` those that they alone made.
     """
@@ -50,6 +51,7 @@ class Design:
         self.formula = Formula(formula, data.columns, offset)
         self.notes: list[str] = []
         self._refuse_unused_parts(takes)
+        self.table, self._all_labels = data, labels
         self.source = self._used_columns(data, needed)
         self.kept = self._complete_rows(labels, missing)
         self.data = self.source if self.kept.all() else self.source[self.kept]
@@ -70,6 +72,10 @@ class Design:
             and (self.matrix == self.y[:, None]).all(0).any()
         ):
             raise BayesMexError(f"The outcome {self.outcome} is also a regressor. Remove it on the right.")
+
+    def rows_of(self, labels: pd.Index) -> np.ndarray:
+        """Where some labelled rows stand in `table`."""
+        return np.asarray(self._all_labels.get_indexer(labels))
 
     def notice(self, text: str) -> None:
         """Warn, and keep the words for summaries."""

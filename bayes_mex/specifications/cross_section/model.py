@@ -24,6 +24,7 @@ from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
+from bayes_mex.specifications.clusters import Clusters
 from bayes_mex.specifications.model import read_priors
 
 
@@ -78,13 +79,17 @@ class CrossSection(spatial.RegressionModel):
         )
         super().__init__(structure, **given, contextual=contextual, id=id, missing=missing)
 
-    def estimate(self, *, robust: bool = False) -> Estimate:
+    def estimate(self, *, robust: bool = False, cluster: str | None = None) -> Estimate:
         """Quasi-maximum likelihood, with errors that allow for skewness and kurtosis.
 
         `robust=True` is consistent under unknown heteroskedasticity. It removes the diagonals from the
         scores, which changes nothing for matrix exponentials on one network.
+
+        `cluster` names a column within whose groups errors may be correlated. It changes only the standard
+        errors. With `robust=True` it also removes the links within clusters from the scores.
         """
-        return spatial.estimate_regression(self, self._regression, robust)
+        clusters = None if cluster is None else Clusters.of(self.structure.frame, cluster)
+        return spatial.estimate_regression(self, self._regression, robust, clusters=clusters)
 
     @property
     def equation(self) -> str:

@@ -16,6 +16,7 @@ from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
+from bayes_mex.specifications.clusters import Clusters
 from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.plan import Plan
@@ -131,10 +132,15 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
             missing=missing,
         )
 
-    def estimate(self, *, robust: bool = False) -> Estimate:
-        """Quasi-maximum likelihood of the transformed data. `robust=True` lets variances differ between units."""
-        covariance = partial(_quasi_likelihood, self.structure.frame.periods - 1)
-        return spatial.estimate_regression(self, self._regression, robust, covariance)
+    def estimate(self, *, robust: bool = False, cluster: str | None = None) -> Estimate:
+        """Quasi-maximum likelihood of the transformed data. `robust=True` lets variances differ between units.
+
+        `cluster` names the unit column, to allow for serial correlation, or one that groups whole units.
+        """
+        frame = self.structure.frame
+        clusters = None if cluster is None else Clusters.of(frame, cluster, frame.periods - 1)
+        covariance = partial(_quasi_likelihood, frame.periods - 1)
+        return spatial.estimate_regression(self, self._regression, robust, covariance, clusters)
 
     @cached_property
     def _regression(self) -> SpatialRegression:
