@@ -17,7 +17,7 @@ from bayes_mex.numerics import factorisations
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.chebyshev import Table, interpolate, nodes
 from bayes_mex.numerics.factorisations import Factor
-from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter
+from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, least_real_part
 
 Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
 LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
@@ -120,7 +120,7 @@ class Autoregression(Process, Autoregressive):
 
     @property
     def default(self) -> Parameter:
-        ends = (-self.bound, self.bound)
+        ends = (self.lower, self.bound)
         return Parameter(Prior("Uniform", ends), ends)
 
     def notation(self, weights: str = "W") -> str:
@@ -148,6 +148,16 @@ class Autoregression(Process, Autoregressive):
         points = self.link.inverse(nodes(0.0, LOGDET_REACH, _LOGDET_NODES))
         values = np.array([self.logdet(float(point)) for point in points])
         return interpolate(values, np.zeros(1), np.array([LOGDET_REACH])).trimmed(1e-11)
+
+
+class WholeAutoregression(Autoregression):
+    """I − ρW stays invertible down to the reciprocal of W's least eigenvalue, which is often far below −bound."""
+
+    @cached_property
+    def lower(self) -> float:
+        least = least_real_part(self.matrix) * self.bound
+        # Without a clearly negative eigenvalue, as in a network without cycles, the range would have no end.
+        return self.bound / round(least, 12) if -1 < least < -1e-3 else -self.bound
 
 
 PROCESSES: dict[str, type[Process]] = {"mess": MatrixExponential, "sar": Autoregression}

@@ -11,7 +11,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.process import Process
 from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.data.frame import Terms
-from bayes_mex.errors import BayesMexError
+from bayes_mex.errors import BayesMexError, warn
 from bayes_mex.numerics.arrays import Array
 
 
@@ -29,6 +29,11 @@ class Channel:
 
     def by_order(self, draws: Draws, orders: int) -> pd.DataFrame:
         """A row for each draw, and a column for each (term, order). A contextual term adds one link."""
+        if (beyond := float(np.mean(draws[self.lag.name] <= -self.lag.bound))) > 0.01:
+            warn(
+                f"In {beyond:.0%} of the draws {self.lag.name} is below {-self.lag.bound:.3g}, where effects grow with "
+                "each link and do not add up to the total. Use impacts()."
+            )
         series = self.lag.inverse_series(draws[self.lag.name], orders + 1)
         ones, context = np.ones(self.lag.n), self.terms.context
         reached = np.column_stack([ones, 0 * ones if context is None else context @ ones])

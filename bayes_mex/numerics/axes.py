@@ -54,22 +54,23 @@ class Linear(Link):
 
 @dataclass(frozen=True)
 class Tanh(Link):
-    """For a parameter within ± `bound`. It moves the poles at the bounds to infinity."""
+    """For a parameter within ± `bound` of `centre`. It moves the poles at the bounds to infinity."""
 
     bound: float
+    centre: float = 0.0
     reach = 9.0
 
     def __call__(self, value: Any, xp: Algebra = NUMERIC) -> Any:
-        return xp.arctanh(value / xp.asarray(self.bound))
+        return xp.arctanh((value - xp.asarray(self.centre)) / xp.asarray(self.bound))
 
     def inverse(self, linked: Any) -> Any:
-        return self.bound * np.tanh(linked)
+        return self.centre + self.bound * np.tanh(linked)
 
     def slope(self, value: float) -> float:
-        return self.bound / (self.bound**2 - value**2)
+        return self.bound / (self.bound**2 - (value - self.centre) ** 2)
 
     def inside(self, value: float) -> float:
-        return float(np.clip(value, -0.999 * self.bound, 0.999 * self.bound))
+        return float(np.clip(value, self.centre - 0.999 * self.bound, self.centre + 0.999 * self.bound))
 
 
 @dataclass(frozen=True)

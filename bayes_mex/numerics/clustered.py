@@ -97,12 +97,14 @@ class ClusterSandwich:
         """Solve the scores less their parts within clusters, which have mean zero whatever happens there."""
         if not len(start.phi):
             return start, True
-        phi, solved = find_root(self._moments, start.phi, self.sandwich.spread(start), self.regression.bound)
+        phi, solved = find_root(
+            self._moments, start.phi, self.sandwich.spread(start), *self.regression.limits
+        )
         return self.regression.profile(phi), solved
 
     def robust(self, at: Profile, signs: Array | None = None) -> Clustered:
         forms = self.forms(at, signs)
-        steps = 1e-3 * np.minimum(self.sandwich.spread(at), self.regression.bound - np.abs(at.phi))
+        steps = 1e-3 * np.minimum(self.sandwich.spread(at), self.regression.room(at.phi))
         slope = jacobian(self._moments, at.phi, steps) if len(steps) else np.zeros((0, 0))
         meat = self._meat(at, forms, forms.symmetric, 0.0)
         return Clustered(self.sandwich.root(at, -np.linalg.inv(slope), meat), np.zeros(len(steps)))

@@ -37,6 +37,18 @@ def spectral_radius(matrix: Sparse) -> float:
     return float(np.abs(found[0]))
 
 
+def least_real_part(matrix: Sparse) -> float:
+    """Of an eigenvalue. For a large matrix it is taken 1% too low, which is safe, and is −∞ if it is not found."""
+    if matrix.shape[0] <= DENSE_EIGENVALUES:
+        return float(np.linalg.eigvals(matrix.toarray()).real.min())
+    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    try:
+        found = scipy.sparse.linalg.eigs(matrix, k=1, which="SR", v0=start, tol=2e-3, ncv=20, maxiter=100)[0]
+    except scipy.sparse.linalg.ArpackError:
+        return -math.inf
+    return 1.01 * float(found[0].real)
+
+
 def sparse_lu(system: Any, pivoting: float) -> Any:
     """SuperLU's factors of a matrix with a nearly symmetric pattern, in an order that keeps them sparse."""
     options = {"SymmetricMode": True, "DiagPivotThresh": pivoting}
@@ -81,7 +93,11 @@ class Filter(ABC):
     @property
     @abstractmethod
     def bound(self) -> float:
-        """The parameter lies strictly between −bound and bound."""
+        """The parameter lies strictly between `lower` and this."""
+
+    @property
+    def lower(self) -> float:
+        return -self.bound
 
     @property
     @abstractmethod
@@ -188,7 +204,7 @@ class Exponential(Filter):
 
 
 class Autoregressive(Filter):
-    """S = I − ρW, solved by sparse LU. |ρ| stays below the reciprocal of W's spectral radius."""
+    """S = I − ρW, solved by sparse LU. `bound` is the reciprocal of W's spectral radius."""
 
     def __init__(self, matrix: Sparse) -> None:
         super().__init__(matrix)
@@ -207,8 +223,8 @@ class Autoregressive(Filter):
         return 1 / radius if radius > 1e-3 * self.scale else 1 / self.scale
 
     @property
-    def link(self) -> Link:
-        return Tanh(self.bound)
+    def link(self) -> Tanh:
+        return Tanh((self.bound - self.lower) / 2, (self.bound + self.lower) / 2)
 
     @cached_property
     def _eigenvalues(self) -> Array:
@@ -247,7 +263,7 @@ class Autoregressive(Filter):
         if self.n <= DENSE_EIGENVALUES:
             ratios = self._eigenvalues / (1 - value * self._eigenvalues)
             return -float(ratios.sum().real), -float((ratios**2).sum().real)
-        step = 2e-4 * (self.bound - abs(value))
+        step = 2e-4 * min(self.bound - value, value - self.lower)
         below, above, here = (self.logdet(value + sign * step) for sign in (-1, 1, 0))
         return (above - below) / (2 * step), (above - 2 * here + below) / step**2
 

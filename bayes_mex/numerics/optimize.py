@@ -67,11 +67,15 @@ def rivals(ends: Sequence[End], within: float = 3.0) -> list[tuple[End, float]]:
 
 
 def maximize(
-    objective: Callable[[Array], tuple[float, Array, Array]], start: Array, scale: Array, bound: Array
+    objective: Callable[[Array], tuple[float, Array, Array]],
+    start: Array,
+    scale: Array,
+    bound: Array,
+    centre: Array | float = 0.0,
 ) -> Maximum:
     """Newton's method on a log-likelihood that returns its value, gradient and Hessian.
 
-    No step is longer than `scale`, and the point stays strictly within ± `bound`.
+    No step is longer than `scale`, and the point stays strictly within ± `bound` of `centre`.
     """
     point = np.array(start, dtype=float)
     value, gradient, hessian = objective(point)
@@ -83,9 +87,9 @@ def maximize(
         step = directions @ (directions.T @ (gradient / size) / np.maximum(np.abs(curvatures), 1e-12)) / size
         gain = float(gradient @ step)
         if gain < 1e-9:  # within 3e-5 standard errors; the last step squares that
-            inside = bool((np.abs(point + step) < bound).all())
+            inside = bool((np.abs(point + step - centre) < bound).all())
             return Maximum(point + step * inside, value, inside and is_positive_definite(-hessian))
-        room = np.minimum(scale, 0.8 * (bound - point * np.sign(step)))
+        room = np.minimum(scale, 0.8 * (bound - (point - centre) * np.sign(step)))
         if (room < 1e-7 * scale).any():
             break
         step /= max(1.0, float(np.max(np.abs(step) / room)))
@@ -119,7 +123,7 @@ def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> 
 
 
 def find_root(
-    function: Callable[[Array], Array], start: Array, spread: Array, bound: Array
+    function: Callable[[Array], Array], start: Array, spread: Array, bound: Array, centre: Array | float = 0.0
 ) -> tuple[Array, bool]:
     """Damped Newton steps on estimating equations. `spread` is roughly the standard errors.
 
@@ -128,7 +132,7 @@ def find_root(
     point = np.array(start, dtype=float)
     value = function(point)
     for _ in range(50):
-        slope = jacobian(function, point, 1e-3 * np.minimum(spread, bound - np.abs(point)))
+        slope = jacobian(function, point, 1e-3 * np.minimum(spread, bound - np.abs(point - centre)))
         if not np.isfinite(slope).all() or np.linalg.cond(slope * np.outer(spread, spread)) > 1e12:
             break
         step = -np.linalg.solve(slope, value)
@@ -137,7 +141,7 @@ def find_root(
             return point + step, True
         step /= max(1.0, length / 10)
         for _ in range(12):
-            if (np.abs(point + step) < bound).all():
+            if (np.abs(point + step - centre) < bound).all():
                 trial = function(point + step)
                 if np.max(np.abs(np.linalg.solve(slope, trial)) / spread) < length:
                     break

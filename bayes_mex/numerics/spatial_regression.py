@@ -50,8 +50,21 @@ class SpatialRegression:
         self.columns, self.basis = orthonormalize(regressors)
         self._plain = Projection(self.columns)
         self.scale = np.array([1 / f.scale for f in self.filters])
-        # e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
-        self.bound = np.array([min(f.bound, 12 / f.scale) for f in self.filters])
+
+    @functools.cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The half-width and the centre of each parameter's range in a search.
+
+        e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
+        """
+        low = np.array([max(f.lower, -12 / f.scale) for f in self.filters])
+        high = np.array([min(f.bound, 12 / f.scale) for f in self.filters])
+        return (high - low) / 2, (high + low) / 2
+
+    def room(self, phi: Array) -> Array:
+        """How far φ lies from the nearer limit."""
+        half, centre = self.limits
+        return np.asarray(half - np.abs(phi - centre))
 
     @property
     def plain_sigma(self) -> float:
@@ -151,7 +164,7 @@ class SpatialRegression:
 
         return search(
             self._starts(),
-            lambda start, _: maximize(objective, start, self.scale, self.bound),
+            lambda start, _: maximize(objective, start, self.scale, *self.limits),
             lambda phi: phi / self.scale,
         )
 

@@ -113,7 +113,7 @@ class Sandwich:
         """Solve the scores with their diagonals removed, which have mean zero whatever the variances."""
         if self.hollow:
             return start, True
-        phi, solved = find_root(self._moments, start.phi, self.spread(start), self.regression.bound)
+        phi, solved = find_root(self._moments, start.phi, self.spread(start), *self.regression.limits)
         return self.regression.profile(phi), solved
 
     def robust(self, at: Profile) -> Array:
@@ -133,6 +133,6 @@ class Sandwich:
                 for i in range(d)
             ]
             meat[k:-1, k:-1] += [[np.vdot(a, b) / 2 for a in forms] for b in forms]
-        steps = 1e-3 * np.minimum(self.spread(at), self.regression.bound - np.abs(at.phi))
+        steps = 1e-3 * np.minimum(self.spread(at), self.regression.room(at.phi))
         slope = at.sigma**2 * at.hessian if self.hollow else jacobian(self._moments, at.phi, steps)
         return self.root(at, -np.linalg.inv(slope), meat)

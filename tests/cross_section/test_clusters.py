@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
+from bayes_mex.numerics import clustered, probing
+from bayes_mex.studies import run_study
 from bayes_mex.studies.designs.assumptions import ClusteredErrors
 from tests.cross_section.dense import Dense
 from tests.support import PEERS, ROOT, SHORT_CHAINS, expects, peer_cases, peer_inputs, study_summary
@@ -95,17 +97,14 @@ def test_clusters_of_one_are_the_robust_estimate(process):
 
 
 def test_many_clusters_are_probed_accurately(monkeypatch):
-    from bayes_mex.numerics import clustered, probing
-
     counties = bm.datasets.load("elect80")
     counties["cell"] = counties["long"] // 1.5 * 100 + counties["lat"] // 1.5
     model = bm.SAR(
         "log(pc_turnout) ~ log(pc_college)", counties, lag=bm.datasets.weights("elect80").normalized("row")
     )
-    with pytest.warns(bm.BayesMexWarning, match="biases rho_lag.*robust=True"):
-        probed = model.estimate(cluster="cell")
-        monkeypatch.setattr(clustered, "Probes", lambda links, _, rows: probing.Probes(links, 1000, rows))
-        exact = model.estimate(cluster="cell")
+    probed = model.estimate(cluster="cell")
+    monkeypatch.setattr(clustered, "Probes", lambda links, _, rows: probing.Probes(links, 1000, rows))
+    exact = model.estimate(cluster="cell")
     assert 0 < np.abs(probed.std_errors / exact.std_errors - 1).max() < 0.01
 
 
@@ -136,6 +135,11 @@ def test_clusters_that_cannot_serve(columbus, contiguity):
         bm.MESS("crime ~ inc + factor(few)", data, lag=contiguity).fit(cluster="few", progress=False)
     with pytest.raises(bm.BayesMexError, match="changes within some units"):
         bm.StaticPanel("gsp ~ emp", bm.datasets.load("munnell"), **PANEL).estimate(cluster="year")
+
+
+def test_correlated_neighbours_within_clusters_are_warned_of():
+    warned = run_study(ClusteredErrors("regions", n=640), 10, progress=False).summary()["mean"]
+    assert warned["cluster", "warns"] >= 0.7 and warned["cluster, robust", "warns"] == 0
 
 
 def test_the_command(capsys):

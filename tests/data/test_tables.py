@@ -218,7 +218,7 @@ def test_bad_paths(tmp_path, write):
     for path, cause in (
         (tmp_path, "folder"),
         (tmp_path / "no.csv", "not exist"),
-        (write("x", "a.rds"), "Export"),
+        (write("x", "a.sav"), "Export"),
     ):
         with pytest.raises(bm.BayesMexError, match=cause):
             bm.read_table(path)

@@ -8,6 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
+from bayes_mex.studies.designs.network import simulated_schools
 from tests.support import SHORT_CHAINS, conditional_log_densities, dense_filter, expects
 
 PANEL = {"unit": "state", "time": "year"}
@@ -186,8 +187,6 @@ def test_the_lagged_intercept_frees_results_from_a_regressors_origin(crime):
 
 
 def test_a_network_takes_the_lagged_intercept_when_asked():
-    from bayes_mex.studies.designs.network import simulated_schools
-
     pupils = simulated_schools(np.random.default_rng(1))
     options = {
         "group": "school",

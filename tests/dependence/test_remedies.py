@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
+from bayes_mex.dependence.projection import ResidualMaker
+from bayes_mex.numerics.groups import Groups
 from bayes_mex.studies import run_study
 from bayes_mex.studies.designs.assumptions import MoranSize
-from tests.support import expects, random_network, study_summary
+from tests.support import ROOT, expects, random_network, study_summary
 
 N = 40
 GROUP = np.r_[np.zeros(13), np.ones(9), np.full(17, 2), 3].astype(int)
@@ -70,9 +72,6 @@ def test_the_robust_variance_sums_over_linked_pairs(periods, kind):
 
 
 def test_the_diagonal_that_centres_a_robust_moment():
-    from bayes_mex.dependence.projection import ResidualMaker
-    from bayes_mex.numerics.groups import Groups
-
     _, _, networks, y, x, _ = sample(1)
     w, m = networks[0] + networks[0].T, maker(np.c_[x, y, np.eye(4)[GROUP]])
     ours = ResidualMaker(np.linalg.qr(Groups(GROUP).demeaned(np.c_[x, y]))[0], Groups(GROUP))
@@ -115,8 +114,6 @@ def test_a_warning_names_the_breach_and_the_remedy(breach, cause):
 
 
 def test_the_command_takes_the_groups_of_a_network_specification(capsys):
-    from tests.support import ROOT
-
     assert main(["test", str(ROOT / "models/network.toml"), "--robust"]) == 0
     shown = " ".join(capsys.readouterr().out.split())
     assert "with effects of school" in shown and "robust to unequal variances" in shown

@@ -35,6 +35,8 @@ formulas <- c(
   "g", "0 + g", "factor(k)", "as.factor(k)", "factor(g, levels = c('c', 'a', 'b'))",
   "relevel(factor(g), 'c')", "relevel(factor(g), ref = 2)", "relevel(factor(k), ref = '30')", "relevel(factor(k), ref = 2)",
   "factor(x > 2)", "factor(x > 2, levels = c(TRUE, FALSE))", "factor(id %% 3)",
+  "ifelse(x > 2, 'hi', 'lo')", "factor(ifelse(x > 2, 'c', ifelse(z > 0, 'a', 'b')))", "relevel(factor(rich), 'TRUE')",
+  "z * (x > 2)", "z:(x + 1 > 3 & id != 2)",
   "rich", "0 + rich", "0 + x + rich", "0 + I(x > 2)", "0 + I(!rich)", "0 + I(rich & z > 0)", "0 + I(id %in% 1:9)",
   "0 + rich + g", "0 + g + rich", "x:rich", "x + x:rich", "x * rich", "rich + x:rich", "rich/x", "rich/g", "g/rich", "g * rich",
   "x:I(z > 0)", "0 + rich:h", "x:rich:h", "poly(x, 2):rich", "x:ifelse(z > 0, TRUE, FALSE)", "0 + as.numeric(rich)",

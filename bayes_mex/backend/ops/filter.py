@@ -184,7 +184,7 @@ class Network(NamedTuple):
     columns: Any
     entries: Any
     norm: Any
-    bound: Any
+    bound: Any  # half the width of ρ's range
     logdets: Any  # Chebyshev coefficients in artanh(ρ / bound)
 
     @classmethod
@@ -194,7 +194,14 @@ class Network(NamedTuple):
         tabulated = logdets and isinstance(process, Autoregression)
         coefficients = process.logdet_table.coefficients if tabulated else np.zeros(1)  # type: ignore[attr-defined]
         norm = float(abs(process.matrix).sum(axis=1).max())
-        arrays = links.row, links.col, links.data.astype(float), norm, float(process.bound), coefficients
+        arrays = (
+            links.row,
+            links.col,
+            links.data.astype(float),
+            norm,
+            (process.bound - process.lower) / 2,
+            coefficients,
+        )
         return cls(*map(xp.asarray, arrays))
 
     def filter(self, exponential: bool, value: Any, x: Any, inverse: bool = False) -> Any:
@@ -215,7 +222,7 @@ class Network(NamedTuple):
         return x - values[:, None] * Multiplied.of(**links, x=x)
 
     def logdet(self, rho: Any) -> Any:
-        """log det (I − ρW), elementwise."""
+        """log det (I − ρW), elementwise, with ρ counted from the middle of its range."""
         share = pt.arctanh(rho / self.bound) / LOGDET_REACH
         angles = pt.arccos(pt.clip(share, -1 + 1e-12, 1 - 1e-12))
         degrees = pt.arange(self.logdets.shape[0])
@@ -228,6 +235,7 @@ class GraphProcess:
     def __init__(self, process: Process, value: Any, xp: Algebra, logdets: bool = True) -> None:
         self._exponential, self._value = process.exponential, value
         self._network = Network.of(process, xp, logdets)
+        self._middle = 0.0 if process.exponential else xp.asarray((process.bound + process.lower) / 2)
 
     def apply(self, x: Any) -> Any:
         return self._network.filter(self._exponential, self._value, x)
@@ -237,4 +245,4 @@ class GraphProcess:
 
     @property
     def logdet(self) -> Any:
-        return 0.0 if self._exponential else self._network.logdet(self._value)
+        return 0.0 if self._exponential else self._network.logdet(self._value - self._middle)

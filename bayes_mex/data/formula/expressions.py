@@ -62,7 +62,7 @@ class Evaluation:
                 return self._coded(node, self._factor(node))
             if self.memory.setdefault(node, None) is not None:
                 return self._coded(node, self._factor(node))
-        elif self._called(node) in FACTORS:
+        elif self._called(node) in FACTORS or self._gives_text(node):
             return self._coded(node, self._factor(node))
         elif isinstance(node, ast.Call) and self._called(node) in bases.BASES:
             return self._basis(node)
@@ -87,7 +87,11 @@ class Evaluation:
     def as_factor(self, node: ast.expr) -> Factor | None:
         """The levels of a call of factor(), or of a column that does not hold numbers."""
         is_labels = isinstance(node, ast.Name) and self.columns[node.id].dtype.kind == "O"
-        return self._factor(node) if is_labels or self._called(node) in FACTORS else None
+        return (
+            self._factor(node)
+            if is_labels or self._called(node) in FACTORS or self._gives_text(node)
+            else None
+        )
 
     def numbers(self, node: ast.expr) -> np.ndarray:
         return np.broadcast_to(self._number(node), len(self.rows))
@@ -231,6 +235,8 @@ class Evaluation:
 
     def _find(self, wanted: list[Any], levels: pd.Index, must: bool = True) -> np.ndarray:
         spelled = [clean_label(x) if isinstance(x, str) else x for x in wanted]
+        if levels.dtype.kind in "biuf":
+            spelled = [{"TRUE": True, "FALSE": False}.get(x, x) if isinstance(x, str) else x for x in spelled]
         if levels.dtype.kind in "iuf":
             spelled = [int(x) if isinstance(x, bool) else x for x in spelled]
         at = positions(as_index(spelled), levels)
@@ -243,6 +249,8 @@ class Evaluation:
     def _factor(self, node: ast.expr) -> Factor:
         if isinstance(node, ast.Name) and node.id in self.columns:
             return Factor(*as_levels(self.columns[node.id]))
+        if self._gives_text(node):
+            return Factor(*as_levels(pd.Series(self._texts(node), dtype=object)))
         if not isinstance(node, ast.Call) or self._called(node) not in FACTORS:
             return Factor(*as_levels(pd.Series(self._finite(node))))
         given = self._arguments(
@@ -268,6 +276,20 @@ class Evaluation:
                 first = [*at[at >= 0], *first]
         order = np.array(list(dict.fromkeys([*first, *range(len(levels))])))
         return Factor(np.argsort(order)[codes], levels[order])
+
+    def _gives_text(self, node: ast.expr) -> bool:
+        """Whether this is an ifelse() that chooses among texts."""
+        if not isinstance(node, ast.Call) or self._called(node) != "ifelse":
+            return False
+        given = self._arguments(node, "test", "yes", "no")
+        branches = [given[name] for name in ("yes", "no") if name in given]
+        return len(branches) == 2 and all(_is_text(branch) or self._gives_text(branch) for branch in branches)
+
+    def _texts(self, node: ast.expr) -> np.ndarray:
+        if not isinstance(node, ast.Call):
+            return np.array(self._literal(node))
+        given = self._arguments(node, "test", "yes", "no")
+        return np.where(self._finite(given["test"]) != 0, self._texts(given["yes"]), self._texts(given["no"]))
 
     def _level_by_number(self, number: int, levels: pd.Index) -> Any:
         """R's relevel takes a number for a position. A level of that value comes first here, with a warning."""

@@ -16,7 +16,17 @@ from bayes_mex.data.formula.coding import Coding
 from bayes_mex.data.formula.expressions import Evaluation, label_names
 from bayes_mex.data.formula.functions import CONSTANTS, FUNCTIONS
 from bayes_mex.data.formula.outcome import Outcome, labelled
-from bayes_mex.data.formula.syntax import OPEN, TOKEN, Parser, RightSide, Token, closing, tokens_of, written
+from bayes_mex.data.formula.syntax import (
+    OPEN,
+    TOKEN,
+    Parser,
+    RightSide,
+    Token,
+    closing,
+    is_condition,
+    tokens_of,
+    written,
+)
 from bayes_mex.data.formula.terms import Expansion
 from bayes_mex.data.read.columns import find_column
 from bayes_mex.errors import BayesMexError, examples, suggestion
@@ -102,9 +112,12 @@ class Formula:
         at = 0
         while at < len(tokens):
             (kind, text), end = tokens[at], at + 1
-            if kind in ("name", "quoted") or text == "{":
-                if text == "{" or (kind == "name" and tokens[end : end + 1] == [OPEN]):
-                    end = closing(tokens, at + (text != "{")) + 1
+            is_bracketed = text == "{" or (
+                tokens[at] == OPEN and is_condition(tokens[end : closing(tokens, at)])
+            )
+            if kind in ("name", "quoted") or is_bracketed:
+                if is_bracketed or (kind == "name" and tokens[end : end + 1] == [OPEN]):
+                    end = closing(tokens, at + (not is_bracketed)) + 1
                 variable = self._variable(tokens[at:end])
                 algebra.append(variables.setdefault(ast.dump(variable.tree), (len(variables), variable))[0])
             elif kind == "number" or text in ("+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"):

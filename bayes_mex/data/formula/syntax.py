@@ -122,14 +122,23 @@ class RightSide(NamedTuple):
         return side
 
 
-def _bar(tokens: list[Token]) -> int | None:
-    """Where a bar stands outside all brackets."""
+def _outermost(tokens: Sequence[Token], signs: Sequence[str]) -> int | None:
+    """Where one of the signs first stands outside all brackets."""
     depth = 0
     for at, token in enumerate(tokens):
-        depth += (token == OPEN) - (token == CLOSE)
-        if depth == 0 and token in (("sign", "|"), ("sign", "||")):
+        depth += (token.text in "({") - (token.text in ")}") if token.kind == "sign" else 0
+        if depth == 0 and token.kind == "sign" and token.text in signs:
             return at
     return None
+
+
+def _bar(tokens: list[Token]) -> int | None:
+    return _outermost(tokens, ("|", "||"))
+
+
+def is_condition(tokens: Sequence[Token]) -> bool:
+    """Whether the words in a bracket compare, as (x > 2) does. R takes that for a variable even without I()."""
+    return _outermost(tokens, ("==", "!=", "<", "<=", ">", ">=")) is not None
 
 
 def _grouping_columns(tokens: list[Token]) -> list[str]:

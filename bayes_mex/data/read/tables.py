@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mex.data.read import formats
+from bayes_mex.data.read import formats, r_files
 from bayes_mex.data.read.cells import is_number, without_codes
 from bayes_mex.data.read.delimited import read_delimited
 from bayes_mex.data.read.files import kind_of, locate
@@ -23,9 +23,9 @@ from bayes_mex.errors import BayesMexError, check_choice, check_count
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _TYPED = {".dta": formats.read_stata, ".parquet": formats.read_parquet, ".pq": formats.read_parquet}
 _TYPED |= dict.fromkeys((".geojson", ".json", ".gpkg", ".shp", ".dbf", ".zip"), formats.read_geographic)
+_TYPED |= dict.fromkeys(r_files.KINDS, r_files.read_data_frame)
 _FOREIGN = (".sav", ".sas7bdat", ".ods", ".pkl", ".pickle", ".swm", ".npy", ".npz")
-_EXPORTS = dict.fromkeys((".rds", ".rda", ".rdata"), ", or R's neighbours with spdep::write.nb.gal")
-_EXPORTS |= {".stswm": ", or with Stata's spmatrix export", ".spmat": ", or with Stata's spmat export"}
+_EXPORTS = {".stswm": ", or with Stata's spmatrix export", ".spmat": ", or with Stata's spmat export"}
 
 
 def read_table(
@@ -41,7 +41,7 @@ def read_table(
     text: Sequence[str] = (),
     na: Sequence[Any] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel, Stata, Parquet, GeoJSON, GeoPackage or a shapefile.
+    """Read CSV, TSV, Excel, Stata, R, Parquet, GeoJSON, GeoPackage or a shapefile.
 
     The encoding, the separator, the decimal mark and the header's line are found from the file. Where
     it leaves a doubt, an error or a warning names the option that settles it.
@@ -55,7 +55,7 @@ def read_table(
     header
         The line or sheet row that names the columns, from 1.
     sheet, layer
-        The part of a workbook or of a GeoPackage.
+        The part of a workbook; of a GeoPackage, or an R workspace's data frame.
     labels
         False keeps Stata's codes in place of their value labels.
     text

@@ -34,7 +34,7 @@ class Weights:
         A file's path, a square array, a scipy sparse matrix, a libpysal `W` or `Graph`, a networkx
         graph, a dict of each id's neighbours, or a DataFrame: a labelled square matrix, or an edge list
         with the columns source, target and optionally weight. A file may be GAL, GWT, KWT, Matrix
-        Market, MATLAB, an INLA graph, a list of neighbours, or such a table in any format that
+        Market, MATLAB, R, an INLA graph, a list of neighbours, or such a table in any format that
         `read_table` reads. Tables of polars and Arrow serve too.
     ids
         Labels for the rows of a matrix. For a source with ids of its own, the order in which to put
@@ -52,7 +52,7 @@ class Weights:
     diagonal
         "drop" removes self-links, which are otherwise refused.
     variable
-        The matrix to take from a MATLAB file that has several.
+        The matrix to take from a MATLAB or R file that has several.
     encoding, separator, decimal, header, sheet, labels
         As in `read_table`.
 

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.data.read import r_files
 from bayes_mex.data.read.files import kind_of, locate
 from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.tables import is_text
 from bayes_mex.data.read.text import read_text
-from bayes_mex.data.weights import matlab, neighbour_lists, weights_files
+from bayes_mex.data.weights import matlab, neighbour_lists, r_objects, weights_files
 from bayes_mex.data.weights.links import Source, from_matrix
 from bayes_mex.data.weights.weights_tables import Reading, from_table, read_weights_table
 from bayes_mex.errors import BayesMexError, collected, warn
@@ -71,6 +72,8 @@ def _read_file(file: Path, reading: Reading) -> Source:
         return _TEXT_FORMATS[kind](file, read_text(file, reading.options.encoding))
     if kind == ".mat":
         return matlab.read_matlab(file, reading.variable)
+    if kind in r_files.KINDS:
+        return r_objects.read_r(file, reading)
     may_list = is_text(file) and reading.columns is None
     links = None
     if kind == ".json":

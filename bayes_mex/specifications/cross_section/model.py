@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
+from bayes_mex import conventions
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Gaussian
 from bayes_mex.components.priors import Parameter, scale_default
-from bayes_mex.components.process import Autoregression, MatrixExponential, Process, notation
+from bayes_mex.components.process import (
+    Autoregression,
+    MatrixExponential,
+    Process,
+    WholeAutoregression,
+    notation,
+)
 from bayes_mex.components.structure import Structure, usual_defaults
 from bayes_mex.data.formula.design import Design
 from bayes_mex.data.formula.rank import check_rank
@@ -30,7 +38,6 @@ from bayes_mex.specifications.model import read_priors
 
 class CrossSection(spatial.RegressionModel):
     weights_arguments = ("lag", "error", "contextual_weights")
-    _process: ClassVar[type[Process]]
 
     def __init__(
         self,
@@ -45,11 +52,11 @@ class CrossSection(spatial.RegressionModel):
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        table = as_table(data)
+        table, process = as_table(data), self._process()
         given = given_weights(lag=lag, error=error, contextual_weights=contextual_weights)
         id = id_column(table, id, given.values())
         ids = row_ids(table, id, list(given.values()))
-        names = [f"{self._process.prefix}_{role}" for role in ("lag", "error") if role in given]
+        names = [f"{process.prefix}_{role}" for role in ("lag", "error") if role in given]
         design = Design(
             formula,
             table,
@@ -65,7 +72,7 @@ class CrossSection(spatial.RegressionModel):
         terms.note_origin()
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
         check_rank(frame.regressors, terms.names, spare=len(names) + 2)
-        filters = self._process.of_roles(weights)
+        filters = process.of_roles(weights)
         self._regression = SpatialRegression(
             frame.y, frame.regressors, filters.get("lag"), filters.get("error"), frame.offset
         )
@@ -78,6 +85,10 @@ class CrossSection(spatial.RegressionModel):
             defaults=partial(_defaults, self._regression),
         )
         super().__init__(structure, **given, contextual=contextual, id=id, missing=missing)
+
+    @staticmethod
+    @abstractmethod
+    def _process() -> type[Process]: ...
 
     def estimate(self, *, robust: bool = False, cluster: str | None = None) -> Estimate:
         """Quasi-maximum likelihood, with errors that allow for skewness and kurtosis.
@@ -163,15 +174,22 @@ class MESS(CrossSection):
 
     kind = "mess"
     title = "MESS model"
-    _process = MatrixExponential
+
+    @staticmethod
+    def _process() -> type[Process]:
+        return MatrixExponential
 
 
 class SAR(CrossSection):
     """The autoregressive twin of `MESS`, with the same arguments: y = ρWy + Xβ + WXγ + u, u = λMu + ε.
 
-    ρ is `rho_lag` and λ is `rho_error`. Both lie within the reciprocal of their weights' spectral radius.
+    ρ is `rho_lag` and λ is `rho_error`. Each lies between the reciprocals of its weights' least and
+    greatest eigenvalue.
     """
 
     kind = "sar"
     title = "SAR model"
-    _process = Autoregression
+
+    @staticmethod
+    def _process() -> type[Process]:
+        return WholeAutoregression if conventions.since(2) else Autoregression
