@@ -87,6 +87,8 @@ class Panel:
 def _units(column: pd.Series) -> pd.Index:
     if isinstance(column.dtype, pd.CategoricalDtype) and conventions.since(2):
         return pd.Index(list(column.cat.remove_unused_categories().cat.categories))
+    if column.dtype == "int64":
+        return pd.Index(np.sort(column.unique()))
     return pd.Index(sorted(column.unique(), key=lambda unit: (isinstance(unit, str), unit)))
 
 

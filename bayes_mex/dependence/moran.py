@@ -167,11 +167,8 @@ def moran_test(
 def _bias_source(sample: Sample, fit: Fit) -> ResidualMaker | None:
     """What the moments are recentred for. A few regressors do no harm, but dummies can follow the links."""
     design, own = sample.design, sample.regressors
-    differs_between_units = np.ptp(own, axis=1).any(axis=0)
     dummies = [
-        term
-        for term, dummy in zip(design.terms, design.dummies & differs_between_units, strict=True)
-        if dummy
+        design.terms[at] for at in np.flatnonzero(design.dummies) if np.ptp(own[:, :, at], axis=1).any()
     ]
     if sample.groups is not None or fit.coefficients.index.isin(dummies).any():
         return fit.maker

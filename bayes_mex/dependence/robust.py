@@ -15,15 +15,17 @@ from bayes_mex.dependence.projection import ResidualMaker, trace_products
 from bayes_mex.numerics.arrays import Array, Sparse
 
 _HARMFUL = 1.3  # a variance so much larger makes a test at 5% reject in 8.6% of samples
+_JUDGED = 10_000  # units are enough to see such a variance
 
 
-def pair_terms(matrix: Sparse, residuals: Array, units: int) -> Sparse:
-    """Σ_t w_ijt e_it e_jt for each linked pair of units. These terms of the moment are uncorrelated."""
-    rows = np.repeat(np.arange(len(residuals), dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    products = matrix.data * residuals[rows] * residuals[matrix.indices]
-    if len(residuals) == units:
-        return scipy.sparse.csr_array((products, matrix.indices, matrix.indptr), matrix.shape)
-    return scipy.sparse.csr_array((products, (rows % units, matrix.indices % units)), (units, units))
+def pair_terms(matrix: Sparse, residuals: Array, units: int, rows: Array | None = None) -> Sparse:
+    """Σ_t w_ijt e_it e_jt for each linked pair of units. These terms of the moment are uncorrelated.
+
+    `rows` lists the rows that the matrix has, if it is only a part.
+    """
+    own = np.repeat(np.arange(len(residuals)) if rows is None else rows, np.diff(matrix.indptr))
+    products = matrix.data * residuals[own] * residuals[matrix.indices]
+    return scipy.sparse.csr_array((products, (own % units, matrix.indices % units)), (units, units))
 
 
 def unit_totals(columns: Array, units: int) -> Array:
@@ -40,16 +42,13 @@ class RobustMoments:
         # A residual is smaller than its error, by the share that the regressors took.
         self._kept = np.ones(1) if maker is None else np.maximum(maker.diagonal, 1e-8)
         self._errors = residuals / np.sqrt(self._kept)
-        self._terms = [pair_terms(matrix, self._errors, units) for matrix in matrices]
-        self._cov = 2 * trace_products(self._terms)
-        plain = 2 * np.array([matrix.data @ matrix.data for matrix in matrices])
-        self.inflation = np.diag(self._cov) / np.where(plain > 0, plain, np.inf)
 
     def quadratic(self, plain: Quadratic) -> Quadratic:
         """From the moments under one variance. Each residual's own square removes its share of the mean."""
+        cov = 2 * trace_products([pair_terms(matrix, self._errors, self._units) for matrix in self._matrices])
         if self._maker is None:
-            return Quadratic(plain.values, self._cov, plain.sizes)
-        e, stretch = self._residuals, np.sqrt(self.inflation)
+            return Quadratic(plain.values, cov, plain.sizes)
+        e, stretch = self._residuals, np.sqrt(np.diag(cov)) / np.where(plain.sizes > 0, plain.sizes, 1)
         values = [
             e @ (matrix @ e) - self._maker.diagonal_of(matrix) @ self._errors**2 for matrix in self._matrices
         ]
@@ -70,11 +69,17 @@ class RobustMoments:
     @property
     def harm(self) -> float:
         """The largest inflation of a moment's variance that is both harmful and beyond chance, or zero."""
-        found = [0.0]
-        for terms, inflation in zip(self._terms, self.inflation, strict=True):
-            if inflation > _HARMFUL:
-                by_unit = terms.multiply(terms).sum(axis=1)
-                noise = np.sqrt(len(by_unit)) * by_unit.std() / by_unit.sum()
+        some = np.arange(0, self._units, max(1, self._units // _JUDGED))
+        rows, found = (np.arange(0, len(self._errors), self._units)[:, None] + some).ravel(), [0.0]
+        for matrix in self._matrices:
+            part = matrix[rows]
+            terms, plain = pair_terms(part, self._errors, self._units, rows), part.data @ part.data
+            by_unit = terms.multiply(terms).sum(axis=1)[some]
+            if by_unit.sum() > _HARMFUL * plain:
+                inflation, noise = (
+                    by_unit.sum() / plain,
+                    np.sqrt(len(by_unit)) * by_unit.std() / by_unit.sum(),
+                )
                 found.append(float(inflation) if np.log(inflation) > 2 * noise else 0.0)
         return max(found)
 
