@@ -103,11 +103,8 @@ class Weights:
         else:
             options = Options(encoding, separator, decimal, header, sheet, labels=labels)
             links = read_source(source, Reading(options, columns, variable, by_position))
-            self.matrix, self.lists_everyone, self.id_column = (
-                links.matrix,
-                links.lists_everyone,
-                links.id_column,
-            )
+            self.matrix, self.lists_everyone = links.matrix, links.lists_everyone
+            self.id_column = links.id_column
             self.index = None if links.ids is None else as_ids(links.ids, "the weights")
             if not self.n:
                 raise BayesMexError("The weights are empty. Check their source.")
@@ -316,13 +313,9 @@ class Weights:
         return part.normalized(kind) if kind and matrix.nnz else part
 
     def _places(self, units: Any) -> Array:
-        wanted = as_index(
-            sorted(units, key=str)
-            if isinstance(units, set | frozenset)
-            else [units]
-            if np.isscalar(units)
-            else units
-        )
+        if isinstance(units, set | frozenset):
+            units = sorted(units, key=str)
+        wanted = as_index([units] if np.isscalar(units) else units)
         if wanted.dtype.kind == "b":
             if len(wanted) != self.n or (isinstance(units, pd.Series) and self.index is not None):
                 raise BayesMexError(
@@ -333,10 +326,8 @@ class Weights:
         else:
             at = positions(wanted := wanted.unique(), self.labels)
         if (at < 0).any():
-            hint = (
-                ""
-                if self.lists_everyone
-                else " If they have no link, list them first: Weights(edges, ids=...)."
+            hint = " If they have no link, list them first: Weights(edges, ids=...)." * (
+                not self.lists_everyone
             )
             raise BayesMexError(f"{examples(wanted[at < 0])} are not in the weights. Check those ids.{hint}")
         if not len(at):

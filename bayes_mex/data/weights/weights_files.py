@@ -91,6 +91,25 @@ def read_gal(file: Path, text: bytes) -> Source:
     valid = pc.and_(pc.ascii_is_decimal(counts), pc.less(pc.binary_length(counts), 10))
     steps = np.zeros(total, dtype=np.int32)  # from each possible entry to the next
     steps[pairs[to_numpy(valid)]] = to_numpy(pc.cast(counts.filter(valid), pa.int32())) + 2
+    heads = _entries(words, steps)
+    if len(heads) != stated:
+        raise BayesMexError(f"{file} states {stated:,} units but lists {len(heads):,}. It may be cut short.")
+    is_named = np.ones(total, dtype=bool)
+    is_named[heads] = is_named[heads + 1] = False
+    ids, named = (
+        as_ids(as_labels(words.cells.take(heads)), str(file)),
+        as_labels(words.cells.filter(is_named)),
+    )
+    links = from_lists(ids, steps[heads] - 2, named, None, file)
+    refuse_cut_list(links.matrix, text, words, is_counted=True)
+    return links._replace(id_column=id_column)
+
+
+def _entries(words: Words, steps: Array) -> Array:
+    """The word at which each unit's entry begins. Without islands or broken lines, that is every second line."""
+    total, usual = len(words.cells), words.starts[::2]
+    if len(usual) and np.array_equal(steps[usual], np.diff(usual, append=total)):
+        return usual
     found, at, view = [], 0, steps.data
     while at < total and (step := view[at]):
         found.append(at)
@@ -101,17 +120,7 @@ def read_gal(file: Path, text: bytes) -> Source:
         raise words.error(
             found[-1], f"announces {view[found[-1]] - 2:,} neighbours, and another number follows"
         )
-    if len(found) != stated:
-        raise BayesMexError(f"{file} states {stated:,} units but lists {len(found):,}. It may be cut short.")
-    heads, is_named = np.array(found, dtype=np.int64), np.ones(total, dtype=bool)
-    is_named[heads] = is_named[heads + 1] = False
-    ids, named = (
-        as_ids(as_labels(words.cells.take(heads)), str(file)),
-        as_labels(words.cells.filter(is_named)),
-    )
-    links = from_lists(ids, steps[heads] - 2, named, None, file)
-    refuse_cut_list(links.matrix, text, words, is_counted=True)
-    return links._replace(id_column=id_column)
+    return np.array(found, dtype=np.int64)
 
 
 def refuse_cut_list(matrix: Sparse, text: bytes, words: Words, is_counted: bool) -> None:
