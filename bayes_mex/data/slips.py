@@ -36,7 +36,7 @@ def notice_lagged_outcome(
         y[rows].ravel(),
     )
     for matrix in matrices:
-        part = matrix[rows]
+        part = matrix[rows.astype(matrix.indices.dtype)]  # another type would convert all its indices
         for links in (part, (part != 0).astype(float)):
             sums, totals = links.sum(axis=1)[:, None], links @ y
             for lag in (totals.ravel(), (totals / np.where(sums == 0, 1, sums)).ravel()):

@@ -72,7 +72,7 @@ class RobustMoments:
         some = np.arange(0, self._units, max(1, self._units // _JUDGED))
         rows, found = (np.arange(0, len(self._errors), self._units)[:, None] + some).ravel(), [0.0]
         for matrix in self._matrices:
-            part = matrix[rows]
+            part = matrix[rows.astype(matrix.indices.dtype)]
             terms, plain = pair_terms(part, self._errors, self._units, rows), part.data @ part.data
             by_unit = terms.multiply(terms).sum(axis=1)[some]
             if by_unit.sum() > _HARMFUL * plain:

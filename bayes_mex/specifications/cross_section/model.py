@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 from bayes_mex import conventions
@@ -73,16 +73,13 @@ class CrossSection(spatial.RegressionModel):
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
         check_rank(frame.regressors, terms.names, spare=len(names) + 2)
         filters = process.of_roles(weights)
-        self._regression = SpatialRegression(
-            frame.y, frame.regressors, filters.get("lag"), filters.get("error"), frame.offset
-        )
         structure = Structure(
             frame,
             Gaussian.of(design),
             lag=filters.get("lag"),
             error=filters.get("error"),
             priors=read_priors(priors),
-            defaults=partial(_defaults, self._regression),
+            defaults=self._defaults,
         )
         super().__init__(structure, **given, contextual=contextual, id=id, missing=missing)
 
@@ -116,14 +113,18 @@ class CrossSection(spatial.RegressionModel):
             self._regression, phi, draws.matrix(self.terms), draws["sigma"]
         )
 
+    @cached_property
+    def _regression(self) -> SpatialRegression:
+        structure, frame = self.structure, self.structure.frame
+        return SpatialRegression(frame.y, frame.regressors, structure.lag, structure.error, frame.offset)
+
+    def _defaults(self, structure: Structure) -> dict[str, Parameter]:
+        # Without an intercept, the errors can be larger than the outcome's own spread.
+        spread = max(structure.frame.y.std(), self._regression.plain_sigma)
+        return usual_defaults(structure) | {"sigma": scale_default(spread)}
+
     def _surface(self, estimate: Estimate) -> Surface:
         return spatial.regression_surface(self._regression, estimate)
-
-
-def _defaults(regression: SpatialRegression, structure: Structure) -> dict[str, Parameter]:
-    # Without an intercept, the errors can be larger than the outcome's own spread.
-    spread = max(structure.frame.y.std(), regression.plain_sigma)
-    return usual_defaults(structure) | {"sigma": scale_default(spread)}
 
 
 def _context(weights: Mapping[str, Weights], contextual: bool | Sequence[str]) -> Sparse | None:
