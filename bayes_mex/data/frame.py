@@ -100,7 +100,7 @@ class Terms:
         dropped = rank.redundant(
             columns if within is None else rank.remainder(within(columns), columns), made
         )
-        if not dropped or len(columns) <= len(made):
+        if not dropped:
             return self
         self.design.notice(rank.notice(dropped, self.names, effects))
         own = [column for at, column in enumerate(self.own) if at not in dropped]

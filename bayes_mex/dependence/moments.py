@@ -51,17 +51,17 @@ class Quadratic:
         rotated = directions[:, real].T @ (self.values[at] / sizes[:, None])
         return (rotated**2 / variances[real, None]).sum(axis=0), int(real.sum())
 
-    def recentred(self, matrices: Sequence[Sparse], maker: ResidualMaker, squares: float) -> Quadratic:
+    def recentred(self, matrices: Sequence[Sparse], maker: ResidualMaker) -> Quadratic:
         """Allow for what dummies take out of the residuals.
 
         u'Wu then has mean σ² tr(MW), so the moment becomes u'(W − cI)u with c = tr(MW) / tr(M), and its
-        variance that of M (W − cI) M. `squares` is the sum of the squared standardised residuals.
+        variance that of M (W − cI) M. The residuals must be standardised so that u'u = tr(M).
         """
         singles, pairs = maker.traces(matrices)
         free = len(maker.basis) - maker.rank
         shift = singles / free
         return Quadratic(
-            self.values - squares * shift[:, None], 2 * (pairs - free * np.outer(shift, shift)), self.sizes
+            self.values - free * shift[:, None], 2 * (pairs - free * np.outer(shift, shift)), self.sizes
         )
 
 

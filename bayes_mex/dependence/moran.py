@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -134,10 +135,7 @@ def moran_test(
     networks = list(sample.candidates.values())
     maker = _bias_source(sample, fit)
     moments = Moments(sample, fit, maker if recenter else None, exogenous if kind == "y" else None, weighting)
-
-    def test(chosen: Sequence[int]) -> tuple[float, int, float]:
-        return moments.test(chosen, robust)
-
+    test = partial(moments.test, robust=robust)
     statistic, df, pvalue = test(range(len(networks)))
     if df == 0:
         raise BayesMexError(

@@ -46,11 +46,8 @@ class ResidualMaker:
         shares = 0.0 if self.groups is None else 1 / self.groups.sizes[self.groups.codes]
         return np.asarray(1 - shares - np.einsum("ij,ij->i", self.basis, self.basis))
 
-    def within_groups(self, columns: Array) -> Array:
-        return columns if self.groups is None else self.groups.demeaned(columns)
-
     def residuals(self, columns: Array) -> Array:
-        within = self.within_groups(columns)
+        within = columns if self.groups is None else self.groups.demeaned(columns)
         return np.asarray(within - self.basis @ (self.basis.T @ within))
 
     def traces(self, matrices: Sequence[Sparse]) -> tuple[Array, Array]:

@@ -40,8 +40,7 @@ class RobustMoments:
     ) -> None:
         self._matrices, self._residuals, self._units, self._maker = matrices, residuals, units, maker
         # A residual is smaller than its error, by the share that the regressors took.
-        self._kept = np.ones(1) if maker is None else np.maximum(maker.diagonal, 1e-8)
-        self._errors = residuals / np.sqrt(self._kept)
+        self._errors = residuals if maker is None else residuals / np.sqrt(np.maximum(maker.diagonal, 1e-8))
 
     def quadratic(self, plain: Quadratic) -> Quadratic:
         """From the moments under one variance. Each residual's own square removes its share of the mean."""

@@ -183,7 +183,7 @@ def _identified(
             notes.append(f"The effects of {sample.group!r} absorb {examples(absorbed)}.")
     kept = np.flatnonzero(varying)
     is_period = np.array([name.startswith("period[") for name in names[kept]], dtype=bool)
-    if len(z) > len(kept) and (dropped := rank.redundant(z[:, kept], made[kept], ~is_period)):
+    if dropped := rank.redundant(z[:, kept], made[kept], ~is_period):
         notes.append(rank.notice(dropped, list(names[kept])))
         kept = np.delete(kept, list(dropped))
     for note in notes:

@@ -27,7 +27,7 @@ class Moments:
         matrices = [network.quadratic(weighting) for network in networks]
         self._plain = Quadratic.of(matrices, self._residuals[:, None])
         if maker is not None:
-            self._plain = self._plain.recentred(matrices, maker, free)
+            self._plain = self._plain.recentred(matrices, maker)
         self.robust = RobustMoments(matrices, self._residuals, sample.y.shape[1], maker)
         self._linear = []
         self._pulls = np.zeros((len(matrices), fit.basis.shape[1]))

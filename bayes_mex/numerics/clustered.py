@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.groups import Groups
@@ -35,8 +34,7 @@ class Clustered(NamedTuple):
 class ClusterSandwich:
     def __init__(self, sandwich: Sandwich, clusters: Groups) -> None:
         self.sandwich, self.regression, self.clusters = sandwich, sandwich.regression, clusters
-        members = scipy.sparse.csr_array((np.ones(clusters.n), (np.arange(clusters.n), clusters.codes)))
-        links = [scipy.sparse.csr_array(members.T @ abs(f.matrix) @ members) for f in self.regression.filters]
+        links = [clusters.total(clusters.total(abs(f.matrix)).T).T for f in self.regression.filters]
         self.probes = Probes(links, 128, clusters.n) if links else None
 
     def forms(self, at: Profile, signs: Array | None = None, whole: bool = True) -> Forms:

@@ -154,10 +154,7 @@ class Design:
         terms = [f"`{term}`" if term in reserved else term for term in self.formula.coding.terms]
         check_finite(matrix, terms, self.labels)
         dummies, pure = self.formula.coding.dummies, self.formula.coding.pure_dummies
-        is_saturated = matrix.shape[1] >= len(matrix)  # then the columns are too many, not redundant
-        self._dropped = {}
-        if conventions.since(2) and not is_saturated:
-            self._dropped = rank.redundant(matrix, dummies, ~pure)
+        self._dropped = rank.redundant(matrix, dummies, ~pure) if conventions.since(2) else {}
         if self._dropped:
             self.notice(rank.notice(self._dropped, terms))
         self._columns = [at for at in range(len(terms)) if at not in self._dropped]

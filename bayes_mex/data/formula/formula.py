@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ class Formula:
             raise BayesMexError("offset must name a column, or be an expression such as 'log(population)'.")
         return [[Token("quoted", offset)] if offset in self._available else tokens_of(offset)]
 
-    @property
+    @cached_property
     def label_columns(self) -> set[Any]:
         """The columns that serve only as labels, inside factor() or beside text."""
         as_numbers = set()

@@ -47,7 +47,8 @@ def combinations(matrix: np.ndarray, order: Sequence[int] | None = None) -> dict
 
 def redundant(matrix: np.ndarray, made: np.ndarray, ranks: np.ndarray | None = None) -> dict[int, np.ndarray]:
     """The `combinations` that involve a column which is marked as `made`. Those of low rank are kept first."""
-    if not made.any() or len(matrix) < 2:
+    is_saturated = matrix.shape[1] >= len(matrix)  # then the columns are too many, and `check_rank` says so
+    if is_saturated or not made.any():
         return {}
     order = None if ranks is None else np.argsort(ranks, kind="stable").tolist()
     return {at: parts for at, parts in combinations(matrix, order).items() if made[at] or parts[made].any()}

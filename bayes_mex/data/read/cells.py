@@ -74,7 +74,9 @@ def plain_integers(cells: Cells) -> Any:
 
 
 def as_labels(cells: Cells) -> Any:
-    """Ids from a file: whole numbers where nothing is lost by that, and otherwise text."""
+    """Ids from a file: whole numbers where nothing is lost by that, and otherwise text. A list serves too."""
+    if isinstance(cells, list):
+        cells = pa.array(cells, pa.large_string())
     integers = plain_integers(cells)
     return pd.Index(cells.to_pandas() if integers is None else to_numpy(integers), copy=False)
 

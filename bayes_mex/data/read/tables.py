@@ -24,8 +24,9 @@ _EXCEL = (".xlsx", ".xlsm", ".xls")
 _TYPED = {".dta": formats.read_stata, ".parquet": formats.read_parquet, ".pq": formats.read_parquet}
 _TYPED |= dict.fromkeys((".geojson", ".json", ".gpkg", ".shp", ".dbf", ".zip"), formats.read_geographic)
 _TYPED |= dict.fromkeys(r_files.KINDS, r_files.read_data_frame)
-_FOREIGN = (".sav", ".sas7bdat", ".ods", ".pkl", ".pickle", ".swm", ".npy", ".npz")
-_EXPORTS = {".stswm": ", or with Stata's spmatrix export", ".spmat": ", or with Stata's spmat export"}
+# Formats that are not read, each with any further way to export it.
+_FOREIGN = dict.fromkeys((".sav", ".sas7bdat", ".ods", ".pkl", ".pickle", ".swm", ".npy", ".npz"), "")
+_FOREIGN |= {".stswm": ", or with Stata's spmatrix export", ".spmat": ", or with Stata's spmat export"}
 
 
 def read_table(
@@ -107,15 +108,15 @@ def checked(options: Options) -> Options:
 
 def is_text(file: Path) -> bool:
     """Whether a file's extension leaves it to be read as text."""
-    return kind_of(file) not in (*_EXCEL, *_TYPED, *_FOREIGN, *_EXPORTS)
+    return kind_of(file) not in (*_EXCEL, *_TYPED, *_FOREIGN)
 
 
 def read_content(file: Path, options: Options) -> Grid | pd.DataFrame:
     """The cells of a file that has no types, or the table of one that has."""
     kind = kind_of(file)
-    if kind in _FOREIGN or kind in _EXPORTS:
+    if kind in _FOREIGN:
         raise BayesMexError(
-            f"{file} is of a format that is not read ({kind}). Export it as CSV or Parquet{_EXPORTS.get(kind, '')}."
+            f"{file} is of a format that is not read ({kind}). Export it as CSV or Parquet{_FOREIGN[kind]}."
         )
     if options.sheet is not None and kind not in _EXCEL:
         raise BayesMexError(f"sheet= is for Excel workbooks, and {file} is not one. Leave it out.")

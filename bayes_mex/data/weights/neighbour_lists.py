@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from bayes_mex.data.read.cells import MISSING, as_labels
 from bayes_mex.data.read.columns import is_id_name
@@ -52,7 +51,7 @@ def read_json(file: Path, text: bytes) -> Source | None:
         lists = {
             key: x if isinstance(x, list | dict) else [] if x is None else [x] for key, x in lists.items()
         }
-        return from_mapping(lists, _labels(list(lists)), file)
+        return from_mapping(lists, as_labels(list(lists)), file)
 
 
 def read_counted(file: Path, text: bytes) -> Source | None:
@@ -115,7 +114,10 @@ def read_ragged(file: Path, text: bytes) -> Source | None:
             body = [[row[0], *row[2:]] for row in body]
         elif 2 * sum(row[1:2] == [str(len(row) - 2)] for row in body) > len(body):
             continue
-        ids, named = _labels([row[0] for row in body]), _labels([word for row in body for word in row[1:]])
+        ids, named = (
+            as_labels([row[0] for row in body]),
+            as_labels([word for row in body for word in row[1:]]),
+        )
         is_ragged = len({len(row) for row in body}) > 1 and max(map(len, body)) > 2
         if is_ragged and not has_repeats(ids) and (positions(named, ids) >= 0).all():
             return from_lists(ids, [len(row) - 1 for row in body], named, None, file)
@@ -148,7 +150,7 @@ def from_columns(units: pd.Index, columns: Sequence[Sequence[Any]], owner: objec
         return None
     known = set(map(str, units))
     lists = [[name for cell in row for name in _split(cell, known)] for row in zip(*columns, strict=True)]
-    named = _labels([str(name) for names in lists for name in names])
+    named = as_labels([str(name) for names in lists for name in names])
     if max(map(len, lists), default=0) < 2 or (positions(named, units) >= 0).mean() < 0.9:
         return None
     return from_lists(units, [len(names) for names in lists], named, None, owner)
@@ -168,7 +170,3 @@ def _split(cell: Any, known: set[str]) -> list[Any]:
     separator = next((mark for mark in ";|," if mark in inner), None)
     words = [word.strip(" '\"") for word in inner.split(separator)]
     return [word for word in words if word in known or word not in MISSING]
-
-
-def _labels(words: list[str]) -> pd.Index:
-    return as_labels(pa.array(words, pa.large_string()))

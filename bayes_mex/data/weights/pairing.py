@@ -133,7 +133,7 @@ def _other_order(listing: Listing) -> str:
     if is_stated:
         in_order = table[listing.column].cat.codes.is_monotonic_increasing
         return "" if in_order else f"the rows are not in the order of the categories of {listing.name}"
-    if ids.is_monotonic_increasing and (doubt := _counting_order(ids)):
+    if doubt := _counting_order(ids):
         return doubt
     is_sorted = ids.is_monotonic_increasing or (
         ids.dtype.kind == "O" and list(ids) == sorted(ids, key=_by_number)

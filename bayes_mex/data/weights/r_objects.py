@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import scipy.sparse
 
 from bayes_mex.data.read import r_files
@@ -62,7 +61,7 @@ def _is_weights(item: Any) -> bool:
 
 def _labels(names: Any) -> pd.Index:
     """R keeps ids as text even where they are numbers."""
-    return as_labels(pa.array(names.tolist())) if names.dtype.kind in "UO" else pd.Index(names)
+    return as_labels(names.tolist()) if names.dtype.kind in "UO" else pd.Index(names)
 
 
 def _from_neighbours(item: r_files.Neighbours, file: Path) -> Source:

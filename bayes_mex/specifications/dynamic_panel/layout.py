@@ -151,8 +151,7 @@ class Layout:
             return
         columns = stacked(deviations(self.with_periods(matrix[..., own], np.arange(matrix.shape[1]))))
         ranks = np.r_[2 - self.design.pure_dummies[own], np.zeros(count)]
-        dropped = rank.redundant(columns, made, ranks) if len(columns) > len(made) else {}
-        if dropped:
+        if dropped := rank.redundant(columns, made, ranks):
             names = [*(self.design.terms[at] for at in own), *self.period_terms]
             self.design.notice(rank.notice(dropped, names, "unit effects"))
             self.own_columns = [column for at, column in enumerate(own) if at not in dropped]
