@@ -13,13 +13,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.optimize
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri, stdtr
 
 from bayes_mex.components.priors import Parameter, Prior, coefficient_defaults, scale_default
 from bayes_mex.data.formula.design import Design
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.student import student_level
 
 _LEAST_WEIGHT = 1e-10
 _MOST_CATEGORIES = 50
@@ -117,30 +118,21 @@ class Family(ABC):
         return {}
 
 
-class Gaussian(Family):
+class Additive(Family):
+    """y = predictor + sigma · (an error that is symmetric about zero)."""
+
     additive = True
     link = "y ="
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("sigma",)
-
-    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
-        sigma = extra[..., 0, None]
-        standard = (xp.asarray(y) - predictor) / sigma
-        return -0.5 * standard * standard - (xp.log(sigma) + math.log(2 * math.pi) / 2)
+    @abstractmethod
+    def normal_scores(self, errors: Array, extra: Array) -> Array:
+        """The standard normal values with the same probabilities as these errors."""
 
     def mean(self, predictor: Array, extra: Array) -> Array:
         return predictor
 
-    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
-        return predictor + extra[..., 0, None] * rng.standard_normal(predictor.shape)
-
     def start(self, y: Array) -> tuple[Array, Array]:
         return y, np.zeros(0)
-
-    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
-        return Working.plain(y, np.full(len(y), extra[0] ** -2.0))
 
     def spread(self, y: Array, offset: Array | float) -> float:
         return float(np.std(y - offset))
@@ -152,6 +144,57 @@ class Gaussian(Family):
 
     def defaults(self, spread: float) -> dict[str, Parameter]:
         return {"sigma": scale_default(spread)}
+
+
+class Gaussian(Additive):
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("sigma",)
+
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        sigma = extra[..., 0, None]
+        standard = (xp.asarray(y) - predictor) / sigma
+        return -0.5 * standard * standard - (xp.log(sigma) + math.log(2 * math.pi) / 2)
+
+    def normal_scores(self, errors: Array, extra: Array) -> Array:
+        return errors / extra[..., 0, None]
+
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return predictor + extra[..., 0, None] * rng.standard_normal(predictor.shape)
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        return Working.plain(y, np.full(len(y), extra[0] ** -2.0))
+
+
+class Student(Additive):
+    """Errors are `sigma` times a Student-t variable with `nu` degrees of freedom."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("sigma", "nu")
+
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        sigma, nu = extra[..., 0, None], extra[..., 1, None]
+        standard = (xp.asarray(y) - predictor) / sigma
+        return student_level(sigma, nu, xp) - (nu + 1) / 2 * xp.log1p(standard * standard / nu)
+
+    def normal_scores(self, errors: Array, extra: Array) -> Array:
+        tail = stdtr(extra[..., 1, None], -np.abs(errors) / extra[..., 0, None])
+        return -np.sign(errors) * ndtri(np.maximum(tail, 1e-300))
+
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return predictor + extra[..., 0, None] * rng.standard_t(extra[..., 1, None], predictor.shape)
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        """Fisher scoring, since the observed curvature is negative in the tails."""
+        (sigma, nu), errors = extra, y - predictor
+        information = (nu + 1) / (nu + 3) / sigma**2
+        score = (nu + 1) * errors / (nu * sigma**2 + errors * errors)
+        return Working.plain(predictor + score / information, np.full(len(y), information))
+
+    def defaults(self, spread: float) -> dict[str, Parameter]:
+        """The prior of nu is that of Juárez and Steel (2010). It reaches from near 1 to nearly normal tails."""
+        return super().defaults(spread) | {"nu": Parameter(Prior("Gamma", (2.0, 0.1)), (0.0, math.inf))}
 
 
 def _canonical(y: Array, predictor: Array, mean: Array, variance: Array) -> Working:
@@ -302,6 +345,7 @@ class Ordinal(Family):
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
+    "student": Student,
     "ordinal": Ordinal,
     "bernoulli": Bernoulli,
     "poisson": Poisson,
