@@ -53,6 +53,10 @@ class Direct:
         structure, k = self.structure, len(self.structure.terms)
         builder.laplace = not structure.random  # the joint mode of effects and their variance is no guide
         approximation = Approximation(structure, self._seed_values(builder))
+        if (unseen := structure.frame.unseen) is not None:
+            standard = builder.coordinates("missing_standard", len(unseen))
+            stand_ins = constant(structure.frame.y[unseen])
+            builder.hide(equation.MISSING, stand_ins + constant(approximation.values["sigma"]) * standard)
         formula = Equation(structure, builder, AS_INPUTS)
         y = structure.frame.observed.to_numpy()
         target = formula.target(y) if structure.family.additive else None

@@ -16,6 +16,8 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.components.transformation import Scaling, Transformation
 from bayes_mex.numerics.algebra import Algebra
 
+MISSING = "y_missing"  # the variable of the outcomes that a frame lacks
+
 
 def _power(transformation: Transformation, at: int, values: Any, xp: Algebra) -> Any:
     if at in transformation.free:
@@ -61,6 +63,9 @@ class Equation:
         if self.frame.order is None:
             return y
         positions = np.argsort(self.frame.order)
+        if self.frame.unseen is not None:
+            y = pt.concatenate([self.xp.asarray(y), self.values[MISSING]])
+            positions = np.argsort(np.r_[self.frame.order, self.frame.unseen])
         return y[positions if isinstance(y, np.ndarray) else self.xp.asarray(positions)]
 
     def predictor(self, beta: Any, effects: Mapping[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import Random
 from bayes_mex.components.structure import Structure
 from bayes_mex.components.transformation import Scaling
+from bayes_mex.data.frame import Frame
 from bayes_mex.errors import collected
 from bayes_mex.numerics.arrays import Array
 
@@ -42,6 +43,8 @@ def add_variables(structure: Structure, held: Mapping[str, float]) -> dict[str, 
         values["beta"] = _coefficients(structure, held, scaling)
     for effects in structure.random:
         values[effects.name] = _effects(effects, values, absent=held.get(effects.scale_name) == 0)
+    if structure.frame.unseen is not None:
+        values[equation.MISSING] = _Outcome(structure, values).unobserved(structure.frame.unseen)
     _Outcome(structure, values).observe()
     return values
 
@@ -106,6 +109,20 @@ class _Outcome:
         )
         pm.Deterministic("likelihood", self.log_density(y, *self.inputs))
 
+    def unobserved(self, unseen: Array) -> Any:
+        """The missing outcomes. Their density is flat, because that of `y` is the joint one of both."""
+        frame = self.structure.frame
+        pm.modelcontext(None).add_coord("missing", frame.whole.labels[unseen])
+        return laws.law(
+            equation.MISSING,
+            self.inputs,
+            len(unseen),
+            lambda value, *_: 0.0 * value.sum(),
+            lambda rng, *inputs: self._simulate(frame.whole, rng, inputs)[unseen],
+            lambda *_: pt.constant(frame.y[unseen]),
+            dims="missing",
+        )
+
     def log_density(self, y: Any, *inputs: Any) -> Any:
         values = dict(zip(self.names, inputs, strict=True))
         formula = Equation(self.structure, values, AS_LITERALS)
@@ -114,10 +131,13 @@ class _Outcome:
         return formula.log_density(y, predictor, pt.stack(extra) if extra else pt.zeros(0))
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return self._simulate(self.structure.frame, rng, inputs)
+
+    def _simulate(self, frame: Frame, rng: np.random.Generator, inputs: Sequence[Array]) -> Array:
         values = dict(zip(self.names, inputs, strict=True))
         scalars = dict(zip(self.structure.terms, values.pop("beta", ()), strict=True))
         scalars |= {name: float(value) for name, value in values.items() if value.ndim == 0}
         vectors = {name: value[None] for name, value in values.items() if value.ndim == 1}
         draws = self.structure.with_fixed_effects(Draws(pd.DataFrame([scalars]), vectors), rng)
         with collected():  # what `predict` warns of over all draws means nothing for one
-            return self.structure.simulate(draws, self.structure.frame, rng)[0]
+            return self.structure.simulate(draws, frame, rng)[0]

@@ -47,8 +47,18 @@ class Settings:
             )
 
 
-def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress: Progress) -> tuple[Any, Any]:
-    """The posterior and the sampler's statistics, as two datasets."""
+@dataclass(frozen=True)
+class Chains:
+    """The datasets of the posterior and of the sampler's statistics. `points` are the draws as `density` takes them."""
+
+    posterior: Any
+    statistics: Any
+    density: Density
+    points: Array
+    table_error: float = 0.0
+
+
+def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress: Progress) -> Chains:
     builder, model = graph.builder, graph.builder.model
     seed = _complete_seed(builder)
     names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in builder.hidden]
@@ -97,7 +107,8 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
         raise
 
     z = trace["posterior"]["z"].to_numpy().reshape(-1, density.size)
-    values = density.named_values(centre + move(z, root.T))
+    points = centre + move(z, root.T)
+    values = density.named_values(points)
     shape, dims = (settings.chains, settings.draws), ("chain", "draw")
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
@@ -108,7 +119,7 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
         own = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - 1)]
         variables[name] = ((*dims, *own), value.reshape(*shape, *value.shape[1:]))  # type: ignore[assignment]
         labels |= {dim: list(model.coords[dim]) for dim in own if model.coords.get(dim) is not None}
-    return xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords)
+    return Chains(xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords), density, points)
 
 
 def _complete_seed(builder: Builder) -> dict[str, tuple[Array, Array]]:

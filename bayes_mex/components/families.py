@@ -51,6 +51,7 @@ class Family(ABC):
     demands: ClassVar[str] = "numbers"
     outcome_kind: ClassVar[str] = "numbers"  # what labels become: also "binary" or "ordered"
     takes_exposure: ClassVar[bool] = False  # whether an offset is the logarithm of one
+    equidispersed: ClassVar[bool] = False  # whether the variance equals the mean, with a log link
     cut_names: tuple[str, ...] = ()  # ordered intercepts, which take the place of the formula's
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
@@ -232,6 +233,7 @@ class Poisson(Family):
     link = "log E(y) ="
     demands = "counts"
     takes_exposure = True
+    equidispersed = True
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))

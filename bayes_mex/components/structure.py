@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import Effects, Fixed, FixedGroups, FixedUnits, Random
-from bayes_mex.components.families import Family
+from bayes_mex.components.families import Additive, Family
 from bayes_mex.components.outcomes import Outcomes, warn_of_range
 from bayes_mex.components.priors import Increasing, Parameter, Prior
 from bayes_mex.components.process import Process
@@ -51,6 +51,8 @@ class Carry:
 def usual_defaults(structure: Structure) -> dict[str, Parameter]:
     """Weak priors that scale with the data: the coefficients, then the processes, the effects and the family."""
     frame, family = structure.frame, structure.family
+    if frame.unseen is not None:
+        frame = frame.take(np.delete(np.arange(len(frame.y)), frame.unseen))
     offset = 0.0 if frame.offset is None else frame.offset
     spread = family.spread(frame.y, offset)
     parameters = family.coefficients(frame.y, offset, frame.regressors, structure.terms)
@@ -200,6 +202,10 @@ class Structure:
         """The disturbances u, with any fixed effects still in them."""
         return self.target(draws, frame) - self.predictor(draws, frame)
 
+    def errors(self, draws: Draws) -> Array:
+        """R u, in which the fixed effects and any random ones that the draws lack remain."""
+        return self.apply(self.error, draws, self._residuals(draws, self.frame))
+
     def with_fixed_effects(self, draws: Draws, rng: np.random.Generator | None) -> Draws:
         """The draws with the groups' fixed effects, drawn given the data, or without `rng` at their means."""
         if not isinstance(self.fixed, FixedGroups) or self.fixed.name in draws.vectors:
@@ -210,12 +216,14 @@ class Structure:
 
     def innovations(self, draws: Draws) -> Array:
         """Errors that are standard normal if the model is right, draws by observations in the table's order."""
+        assert isinstance(self.family, Additive)
         frame, residuals = self.frame, self._residuals(draws, self.frame)
         if isinstance(self.fixed, FixedUnits):
             residuals = self.fixed.within(residuals, frame) / np.sqrt(1 - 1 / frame.periods)
         elif self.fixed is not None:
             residuals -= self._fixed_effects(draws, frame, None)
-        return frame.in_table_order(self.apply(self.error, draws, residuals) / draws["sigma"]).T
+        errors = frame.in_table_order(self.apply(self.error, draws, residuals)).T
+        return self.family.normal_scores(errors, draws.matrix(self.family.names))
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         """From positions in the table to their log-densities given the effects, draws by observations."""
@@ -240,7 +248,7 @@ class Structure:
         """Outcomes, or without `rng` their means: draws by observations in the table's order."""
         if self.transformation is not None:
             return self._simulate_transformed(self.transformation, draws, frame, rng)
-        outcomes = np.empty((len(draws), len(frame.regressors)))
+        outcomes = np.empty((len(draws), len(frame.labels)))
         for part in self._parts(draws, frame):
             some = draws.take(part)
             predictor = self.predictor(some, frame, rng)

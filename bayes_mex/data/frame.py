@@ -134,7 +134,8 @@ class Frame(ABC):
     """The modelled rows, unit by unit in the order of the weights, and within a unit period by period.
 
     `order` puts them in the order of the user's table, which `labels` follow. A model without filters
-    counts each row as a unit. `codes` has, for each column with effects, the level of each row.
+    counts each row as a unit. `codes` has, for each column with effects, the level of each row. The rows
+    `unseen` lack their outcome, so `order` and `labels` leave them out, and their `y` means nothing.
     """
 
     terms: Terms
@@ -148,6 +149,7 @@ class Frame(ABC):
     codes: Mapping[str, Array] = field(default_factory=dict)
     start: Array | None = None  # each unit's outcome in the period before the first
     ahead: Array | None = None  # marks the periods that lie past those of the model's own data
+    unseen: Array | None = None
 
     @abstractmethod
     def changed(self, data: pd.DataFrame) -> Self:
@@ -172,6 +174,16 @@ class Frame(ABC):
 
     def in_table_order(self, rows: Array) -> Array:
         return rows if self.order is None else rows[self.order]
+
+    @property
+    def whole(self) -> Self:
+        """The frame whose table has the unseen rows too."""
+        return self
+
+    @property
+    def unit_and_period(self) -> tuple[Array, Array] | None:
+        """Of each row of a panel, as codes."""
+        return np.divmod(np.arange(len(self.y)), self.periods) if self.periods > 1 else None
 
     @cached_property
     def before(self) -> Array | None:
@@ -212,7 +224,7 @@ class UnitFrame(Frame):
     def of(cls, terms: Terms, weights: Mapping[str, Weights], **fields: Any) -> UnitFrame:
         design = terms.design
         regressors = terms.regressors(design.matrix)
-        return cls(
+        frame = cls(
             terms=terms,
             y=design.y,
             regressors=regressors,
@@ -221,14 +233,24 @@ class UnitFrame(Frame):
             offset=design.offset,
             **fields,
         )
+        if len(seen := np.flatnonzero(design.seen)) == len(design.seen):
+            return frame
+        return replace(frame, order=seen, labels=design.labels[seen], unseen=np.flatnonzero(~design.seen))
+
+    @property
+    def whole(self) -> Self:
+        if self.unseen is None:
+            return self
+        return replace(self, order=None, labels=self.design.labels, unseen=None)
 
     def changed(self, data: pd.DataFrame) -> Self:
-        rows = same_units(data, self.id, self.labels, self.ids)
-        regressors = self.terms.regressors(self.design.changed(data.iloc[rows], self.labels))
+        labels = self.design.labels
+        rows = same_units(data, self.id, labels, self.ids)
+        regressors = self.terms.regressors(self.design.changed(data.iloc[rows], labels))
         self._refuse_other_groups(data.iloc[rows])
         order = np.argsort(rows)
-        offset = self.design.offset_of(data.iloc[rows], self.labels)
-        return replace(self, regressors=regressors, offset=offset, order=order, labels=self.labels[order])
+        offset = self.design.offset_of(data.iloc[rows], labels)
+        return replace(self.whole, regressors=regressors, offset=offset, order=order, labels=labels[order])
 
     def _refuse_other_groups(self, data: pd.DataFrame) -> None:
         if self.groups is None or self.groups.name not in data.columns:

@@ -13,6 +13,7 @@ import scipy.sparse
 from bayes_mex.dependence.moments import Quadratic
 from bayes_mex.dependence.projection import ResidualMaker, trace_products
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.serial import serial_terms
 
 _HARMFUL = 1.3  # a variance so much larger makes a test at 5% reject in 8.6% of samples
 _JUDGED = 10_000  # units are enough to see such a variance
@@ -84,11 +85,6 @@ class RobustMoments:
 
 
 def serial_correlation(residuals: Array) -> float:
-    """A standard normal statistic from residuals less their unit means, periods by units. It needs three periods.
-
-    Demeaning gives Σ_t e_t e_{t−1} the mean −Σ_t e_t² / T.
-    """
-    if len(residuals) < 3:
-        return 0.0
-    terms = (residuals[1:] * residuals[:-1]).sum(axis=0) + (residuals**2).mean(axis=0)
-    return float(terms.sum() / np.sqrt(terms @ terms))
+    """A standard normal statistic from residuals, periods by units. It needs three periods."""
+    terms, scale = serial_terms(residuals)
+    return float(terms.sum() / np.sqrt(terms @ terms)) if scale > 0 else 0.0

@@ -103,6 +103,11 @@ class Axis:
         centre = float(link(value))
         return cls(link, centre - 1e-6, centre + 1e-6)
 
+    @classmethod
+    def holding(cls, link: Link, values: Array) -> Axis:
+        """The shortest interval with these values, such as posterior draws."""
+        return cls(link, float(link(values.min())) - 1e-6, float(link(values.max())) + 1e-6)
+
     @property
     def centre(self) -> float:
         return (self.low + self.high) / 2

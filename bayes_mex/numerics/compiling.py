@@ -8,9 +8,10 @@ from typing import Any
 import numba
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """With a cache on disk, where there is a place to write one."""
+def compiled(function: Callable[..., Any], reordered: bool = False) -> Any:
+    """With a cache on disk, where there is a place to write one. `reordered` lets sums and products be vectorised."""
+    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"} if reordered else False}
     try:
-        return numba.njit(function, cache=True, error_model="numpy")
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the home folder is writable
-        return numba.njit(function, error_model="numpy")
+        return numba.njit(function, **options)

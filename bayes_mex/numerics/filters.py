@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +16,13 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.axes import Linear, Link, Tanh
 
 DENSE_EIGENVALUES = 400  # the largest order whose eigenvalues are computed from a dense copy
 _LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
+_MOST_ENTRIES = 40_000_000  # of sparse columns of an exponential
 
 
 def spectral_radius(matrix: Sparse) -> float:
@@ -132,6 +134,10 @@ class Filter(ABC):
     def inverse_series(self, value: Array, orders: int) -> Array:
         """The coefficients of W⁰ … W^(orders − 1) in S⁻¹, a row for each value."""
 
+    def apply_sparse(self, value: float, columns: Sparse, least: float) -> Sparse:
+        """S times sparse columns. Terms smaller than `least` may be left out, to keep the result sparse."""
+        return self.apply(value, columns)
+
     def path(self, x: Array, centre: float) -> Callable[[float], Array]:
         """value ↦ S(value) x, for many values near `centre`."""
         return lambda value: self.apply(value, x)
@@ -163,6 +169,25 @@ class Exponential(Filter):
                 term *= value / (steps * power)
                 total += term
         return total
+
+    def apply_sparse(self, value: float, columns: Sparse, least: float) -> Sparse:
+        steps, in_links = max(1, math.ceil(abs(value) * self.norm / _LONGEST_STEP)), self._transposed.indptr
+        for _ in range(steps):
+            term, power = columns, 0
+            while term.nnz:
+                products = np.diff(in_links).astype(float) @ np.diff(term.indptr)
+                if min(max(products / 4, columns.nnz), math.prod(term.shape)) > _MOST_ENTRIES:
+                    raise BayesMexError(
+                        f"The matrix exponential links these {term.shape[1]:,} rows to too many others to hold in "
+                        "memory. Use SAR, whose filter reaches only the neighbours."
+                    )
+                power += 1
+                term = self.matrix @ term
+                term.data *= value / (steps * power)
+                term.data[np.abs(term.data) < least] = 0.0
+                term.eliminate_zeros()
+                columns = columns + term
+        return columns
 
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         return self.apply(-value, x, transpose)
@@ -269,6 +294,15 @@ class Autoregressive(Filter):
 
     def inverse_series(self, value: Array, orders: int) -> Array:
         return value[:, None] ** np.arange(orders)
+
+
+def filtered_columns(filters: Sequence[Filter], values: Array, n: int, units: Array, least: float) -> Sparse:
+    """Some columns of the product of filters, of which the first acts first. See `Filter.apply_sparse`."""
+    entries = np.ones(len(units)), (units.astype(np.int32), np.arange(len(units), dtype=np.int32))
+    columns = scipy.sparse.csr_array(entries, shape=(n, len(units)))
+    for own, value in zip(filters, values, strict=True):
+        columns = own.apply_sparse(float(value), columns, least)
+    return columns
 
 
 def across(function: Callable[..., Array], value: Any, x: Array, transpose: bool = False) -> Array:

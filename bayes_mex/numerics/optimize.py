@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -14,11 +14,22 @@ from bayes_mex.numerics.arrays import Array, is_positive_definite
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where a search ended. Only a converged one is a local maximum."""
+    """Where a search ended. Only a converged one is a local maximum.
+
+    `hessian` is the curvature there, and `volume` the log of the width in any parameters that were solved out.
+    """
 
     point: Array
     value: float
     converged: bool
+    hessian: Array | None = field(default=None, kw_only=True)
+    volume: float = field(default=0.0, kw_only=True)
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation of the integral around the maximum, up to a constant."""
+        width = 0.0 if self.hessian is None else -np.linalg.slogdet(self.hessian)[1] / 2
+        return float(self.value + width + self.volume)
 
 
 End = TypeVar("End", bound=Maximum)
@@ -88,7 +99,8 @@ def maximize(
         gain = float(gradient @ step)
         if gain < 1e-9:  # within 3e-5 standard errors; the last step squares that
             inside = bool((np.abs(point + step - centre) < bound).all())
-            return Maximum(point + step * inside, value, inside and is_positive_definite(-hessian))
+            converged = inside and is_positive_definite(-hessian)
+            return Maximum(point + step * inside, value, converged, hessian=hessian)
         room = np.minimum(scale, 0.8 * (bound - (point - centre) * np.sign(step)))
         if (room < 1e-7 * scale).any():
             break
@@ -120,6 +132,18 @@ def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> 
     return np.column_stack(
         [(function(point + h) - function(point - h)) / (2 * s) for h, s in zip(shifts, steps, strict=True)]
     )
+
+
+def differences(function: Callable[[Array], float], point: Array, steps: Array) -> tuple[Array, Array]:
+    """The gradient and the Hessian, by central differences."""
+    shifts, here = np.diag(steps), function(point)
+    above, below = (np.array([function(point + sign * shift) for shift in shifts]) for sign in (1, -1))
+    bends = above + below - 2 * here
+    hessian = np.diag(bends)
+    for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
+        both = function(point + (shifts[i] + shifts[j])) + function(point - (shifts[i] + shifts[j]))
+        hessian[i, j] = hessian[j, i] = (both - 2 * here - bends[i] - bends[j]) / 2
+    return (above - below) / (2 * steps), hessian / np.outer(steps, steps)
 
 
 def find_root(

@@ -42,6 +42,15 @@ class Slice:
         whole[0, 1:] = whole[1:, 0] = residual @ columns
         return cls(ridge, whole, scalar)
 
+    def volume(self, dof: float) -> float:
+        """The log of the coefficients' joint width, if `ridge` is their least-squares fit."""
+        return coefficient_volume(self.gram[1:, 1:], math.sqrt(max(self.gram[0, 0], 1e-300) / dof))
+
+
+def coefficient_volume(gram: Array, sigma: float) -> float:
+    """Half the log-determinant of the covariance of least squares on columns with these cross-products."""
+    return float(len(gram) * math.log(sigma) - np.linalg.slogdet(gram)[1] / 2)
+
 
 @dataclass(frozen=True)
 class Surface:

@@ -21,6 +21,7 @@ nav a { margin-right: .9rem; color: #0b5cad; text-decoration: none; white-space:
 .equation { font: 1.15rem Georgia, serif; background: #f6f8fa; padding: .8rem 1rem; border-radius: 6px; }
 .verdict { padding: .1rem 1rem; border-left: 5px solid; border-radius: 4px; margin: 1rem 0; }
 .good { background: #eaf7ee; border-color: #1a7f37; } .bad { background: #fff4e5; border-color: #bc4c00; }
+.verdict dd p { margin: 0 0 .4rem; } .passed { color: #1a7f37; } .failed { color: #bc4c00; }
 dl { display: grid; grid-template-columns: fit-content(35%) 1fr; gap: .15rem 1.2rem; } dt { font-weight: 600; }
 dd { margin: 0; } .scroll { overflow-x: auto; margin: .8rem 0; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; white-space: nowrap; }
@@ -40,16 +41,22 @@ def facts(items: Mapping[str, str]) -> str:
     return "<dl>" + "".join(f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in items.items()) + "</dl>"
 
 
-def verdict(good: bool, headline: str, details: Iterable[str]) -> str:
-    lines = f"<p><strong>{escape(headline)}</strong></p>" + "".join(map(paragraph, details))
-    return f'<div class="verdict {"good" if good else "bad"}" id="verdict">{lines}</div>'
+def verdict(headline: str, parts: Mapping[str, tuple[bool, Iterable[str]]]) -> str:
+    """`parts` has, by name, whether each is good and what to say of it."""
+    rows = "".join(
+        f'<dt class="{"passed" if good else "failed"}">{"✓" if good else "✗"} {escape(name)}</dt>'
+        f"<dd>{''.join(map(paragraph, lines))}</dd>"
+        for name, (good, lines) in parts.items()
+    )
+    style = "good" if all(good for good, _ in parts.values()) else "bad"
+    return f'<div class="verdict {style}" id="verdict"><p><strong>{escape(headline)}</strong></p><dl>{rows}</dl></div>'
 
 
-def table(values: pd.DataFrame) -> str:
-    text = formatted(values.head(_MOST_ROWS))
+def table(values: pd.DataFrame, most: int = _MOST_ROWS) -> str:
+    text = formatted(values.head(most))
     wrapping = text.rename(columns=lambda name: str(name).replace("_", " "))
     shown = wrapping.to_html(border=0, index_names=False)
-    cut = paragraph(f"The first {_MOST_ROWS} of {len(values):,} rows.") if len(values) > _MOST_ROWS else ""
+    cut = paragraph(f"The first {most} of {len(values):,} rows.") if len(values) > most else ""
     return f'<div class="scroll">{shown}</div>{cut}'
 
 

@@ -42,13 +42,23 @@ class Conditionals:
         """
 
         def moments(rows: Array) -> tuple[Array, Array]:
-            coefficients = np.moveaxis(pulls.flat[:, rows], 1, 2).reshape(-1, len(rows))
-            g, precision = np.empty((2, len(points), len(rows)))
-            for part in chunks(len(points), len(coefficients)):
-                inverse = sigma[part, None] ** -2
-                joint = pulls.basis(points[part])[:, :, None] * (weights[part] * inverse)[:, None, :]
-                g[part] = joint.reshape(len(joint), -1) @ coefficients
-                precision[part] = (diagonal.basis(points[part]) * inverse) @ diagonal.flat[:, rows]
-            return g, precision
+            inverse = sigma[:, None] ** -2
+            return (
+                weighted_table(pulls, rows, points, weights * inverse),
+                weighted_table(diagonal, rows, points, inverse),
+            )
 
         return cls(moments)
+
+
+def weighted_table(table: Table, rows: Array, points: Array, weights: Array) -> Array:
+    """table(point)[rows] @ weights, as draws by rows. `points` and `weights` have a row for each draw."""
+    chosen = table.flat[:, rows].reshape(len(table.flat), len(rows), -1)
+    coefficients, result = (
+        np.moveaxis(chosen, 1, 2).reshape(-1, len(rows)),
+        np.empty((len(points), len(rows))),
+    )
+    for part in chunks(len(points), len(coefficients)):
+        joint = table.basis(points[part])[:, :, None] * weights[part, None, :]
+        result[part] = joint.reshape(len(joint), -1) @ coefficients
+    return result

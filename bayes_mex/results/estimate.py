@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from bayes_mex.checks.finding import Finding, as_table
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import check_probability, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
+from bayes_mex.results import checking
+from bayes_mex.results.missing import summarize_missing
 from bayes_mex.results.model import Specification, impacts_of
 
 
@@ -59,16 +62,41 @@ class Estimate:
         loglik: float,
         method: str,
         converged: bool = True,
+        robust: bool = False,
         problems: Sequence[str] = (),
         details: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Build the result and warn of its problems. `details` must be JSON data: saved fits hold it."""
-        for problem in problems:
-            warn(problem)
-        values = pd.Series(params, dtype=float)
-        return cls(
-            model, values, root, float(loglik), bool(converged), method, tuple(problems), details or {}
-        )
+        """Build the result, and warn of its problems and failed checks. Saved fits hold `details`, as JSON."""
+        values, recorded = pd.Series(params, dtype=float), {**(details or {}), "robust": robust}
+        result = cls(model, values, root, float(loglik), bool(converged), method, tuple(problems), recorded)
+        if converged:
+            failed = [finding.message for finding in result._findings() if not finding.passed]
+            result = replace(result, notes=(*problems, *failed))
+        for note in result.notes:
+            warn(note)
+        return result
+
+    def _findings(self) -> list[Finding]:
+        if self.converged:
+            return checking.of_estimate(self.model, self.params, dict(self.std_errors), self.details)
+        consequence = "There is no estimate whose assumptions could be checked."
+        return [Finding("identification", np.nan, np.nan, False, consequence, " ".join(self.notes))]
+
+    def checks(self) -> pd.DataFrame:
+        """The checks of the assumptions that apply to this model, by name.
+
+        The columns are `statistic`, `p_value`, `passed`, and for a failed check its `consequence` and `remedy`.
+        A check fails if its test rejects at 0.5% and the breach is large enough to do harm.
+        """
+        return as_table(self._findings())
+
+    def missing_outcomes(self, prob: float = 0.95) -> pd.DataFrame:
+        """By id, the mean, sd and interval of each outcome that `missing="integrate"` kept in the model.
+
+        The parameters are held at their estimates, so the posterior's intervals are somewhat wider.
+        """
+        laws = self.model.missing_laws(Draws.at(self.params))
+        return summarize_missing(self.model.structure.frame, laws, 1, prob, "plug-in")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -97,7 +125,7 @@ class Estimate:
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals and tests of zero. It prints with the model's description."""
         table = wald(self.params, self.std_errors, prob, self._dof)
-        testable = [not name.startswith("sigma") or name in self.model.terms for name in table.index]
+        testable = [not name.startswith(("sigma", "nu")) or name in self.model.terms for name in table.index]
         table["z"] = (table["estimate"] / table["std_error"]).where(testable)
         tail = scipy.special.ndtr if np.isinf(self._dof) else partial(scipy.special.stdtr, self._dof)
         table["p_value"] = 2 * tail(-table["z"].abs())

@@ -7,11 +7,14 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import pandas as pd
 
+from bayes_mex.checks.remedies import Remedy
+from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
 from bayes_mex.conventions import following
 from bayes_mex.errors import BayesMexError, collected
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.results.missing import Laws
 
 T = TypeVar("T")
 
@@ -38,6 +41,13 @@ class Specification(Protocol):
     def describe(self) -> dict[str, str]: ...
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]: ...
+
+    def missing_laws(self, draws: Draws) -> Laws | None: ...
+
+    def residuals_at(self, draw: Draws) -> Residuals | None: ...
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]: ...
 
 
 def rebuilt(constructor: Callable[..., T], arguments: Mapping[str, Any], conventions: int = 1) -> T:

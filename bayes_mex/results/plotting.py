@@ -7,29 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.errors import BayesMexError, check_choice, check_probability, suggestion
-from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.report import plots
-from bayes_mex.results.criteria import smoothed_weights
+from bayes_mex.results.predictive import loo_pit, replicates
 from bayes_mex.results.run import Fit
 
 KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers")
-_PIT_ROWS = 1000  # a random sample of this many observations shows the distribution well enough
 
 
 def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
     check_choice("kind", kind, KINDS)
     check_probability(prob)
     if kind == "predictive":
-        replicated = fit.predict(draws=max(1, 40 // fit.run.chains), seed=0)
-        return plots.predictive(
-            fit.model.structure.frame.observed, replicated.to_numpy().reshape(-1, replicated.shape[-1])
-        )
+        return plots.predictive(fit.model.structure.frame.observed, replicates(fit.run))
     if kind == "loo_pit":
-        return plots.uniformity(loo_pit(fit))
+        return plots.uniformity(loo_pit(fit.run))
     if kind == "spillovers":
         table = fit.spillovers(prob=prob)
         terms = table.index.unique("term")
@@ -59,18 +53,3 @@ def _chosen(known: pd.Index, given: Sequence[str] | None, default: list[str]) ->
     if not names:
         raise BayesMexError("There is no parameter to plot.")
     return names
-
-
-def loo_pit(fit: Fit) -> Array:
-    """P(Y_i ≤ y_i | y_-i), from each draw's conditional distribution and its Pareto-smoothed weight."""
-    pointwise: Any = fit.run.pointwise
-    if not hasattr(pointwise, "standardized"):
-        raise BayesMexError("LOO-PIT needs a continuous outcome. Use plot('predictive').")
-    n = len(fit.model.structure.frame.labels)
-    rows = np.sort(np.random.default_rng(0).permutation(n)[:_PIT_ROWS])
-    efficiency, parts = fit.run.efficiency, []
-    for part in chunks(len(rows), len(fit.run.draws)):
-        weights = np.exp(smoothed_weights(pointwise(rows[part]), efficiency)[0])
-        parts.append((weights * scipy.special.ndtr(pointwise.standardized(rows[part]))).sum(axis=0))
-    pit = np.concatenate(parts)
-    return np.clip(pit[np.isfinite(pit)], 1e-12, 1 - 1e-12)

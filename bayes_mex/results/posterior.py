@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks import finding, modes
 from bayes_mex.components.draws import Draws, describe
 from bayes_mex.data.read.output import write_text
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_count, suggestion
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.missing import summarize_missing
 from bayes_mex.results.model import impacts_of
-from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, summarize
+from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, spread_findings, summarize
 
 
 class Posterior:
@@ -51,7 +53,27 @@ class Posterior:
     @property
     def notes(self) -> list[str]:
         """Everything that the data, the estimate and the sampler gave cause to warn of."""
-        return [*self.model.structure.frame.design.notes, *self.estimate.notes, *self.run.record.problems]
+        record = self.run.record
+        seed = [
+            note for note in self.estimate.notes if not (record.modes and finding.reports(note, modes.NAME))
+        ]
+        return [*self.model.structure.frame.design.notes, *seed, *record.problems]
+
+    def checks(self) -> pd.DataFrame:
+        """The estimate's `checks()`, and whether this posterior is as wide as the estimate's sandwich."""
+        findings = self.estimate._findings()
+        if self.run.record.modes:
+            sampled = finding.Finding.measured(modes.NAME, 1 - self.run.record.modes[0], False, "")
+            findings = [sampled if found.name == modes.NAME else found for found in findings]
+        return finding.as_table([*findings, *spread_findings(self.estimate, self.run)])
+
+    def missing_outcomes(self, prob: float = 0.95) -> pd.DataFrame:
+        """By id, the mean, sd and equal-tailed interval of each outcome that `missing="integrate"` kept.
+
+        They are given the observed outcomes, neighbours' included, and are on the scale of the formula's left side.
+        """
+        laws = self.model.missing_laws(self.run.draws)
+        return summarize_missing(self.model.structure.frame, laws, len(self.run.draws), prob, "equal-tailed")
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -88,6 +110,10 @@ class Posterior:
         }
         if record.robust:
             facts["Adjusted"] = f"robust: centred on the estimate, with its spread ({self.estimate.method})"
+        if len(shares := [f"{share:.0%}" for share in record.modes if share >= 0.005]) > 1:
+            facts["Modes"] = (
+                f"{len(shares)}, sampled in proportion to their mass ({', '.join(shares)}). A mean can lie between them"
+            )
         if record.hyper == "fixed":
             facts["Fixed"] = (
                 "hyperparameters stay at their estimates, so intervals leave out their uncertainty"

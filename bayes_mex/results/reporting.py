@@ -7,10 +7,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import describe
 from bayes_mex.errors import BayesMexError, collected, examples
-from bayes_mex.report import page
+from bayes_mex.report import page, plots
 from bayes_mex.results.criteria import ADJUSTED
+from bayes_mex.results.predictive import calibration_problems, distribution_problems, loo_pit, replicates
 from bayes_mex.results.run import Fit
 
 _MOST_PANELS = 12
@@ -21,6 +23,7 @@ def report(fit: Fit) -> str:
     described = {label: fact for label, fact in model.describe().items() if fact != model.equation}
     sampler = {label: fact for label, fact in fit.facts().items() if label != "Priors"}
     with collected():  # the page states each warning in its place
+        predictive, problems = _predictive(fit)
         sections = {
             "Model and data": [
                 page.paragraph(model.equation, "equation"),
@@ -28,23 +31,26 @@ def report(fit: Fit) -> str:
                 *map(page.paragraph, model.structure.frame.design.notes),
             ],
             "Posterior": _posterior(fit),
+            "Assumptions": _assumptions(fit),
+            **({} if model.structure.frame.unseen is None else {"Missing outcomes": _missing(fit)}),
             **({"Impacts": _optional(_impacts, fit)} if model.has_impacts else {}),
             **{
                 name: [page.table(part) if isinstance(part, pd.DataFrame) else page.figure(part, name)]
                 for name, part in fit.report_extras().items()
             },
             "Priors": _priors(fit),
-            "Predictive checks": _optional(_checks, fit),
+            "Predictive checks": [*_optional(_loo, fit), *predictive],
             "Sampler": [
                 page.facts(sampler),
                 *_plot(fit, "trace", "The chains should overlap, and show no trend."),
             ],
         }
+        verdict = _verdict(fit, problems)
     if fit.run.chains > 1:
         sections["Sampler"] += _plot(fit, "rank", "Chains that agree stay close to zero.")
     return page.page(
         f"{model.title[0].upper()}{model.title[1:]} of {model.structure.frame.design.outcome}",
-        _verdict(fit),
+        verdict,
         sections,
     )
 
@@ -70,26 +76,41 @@ def _plot(fit: Fit, kind: str, caption: str) -> list[str]:
     return [page.figure(fit.plot(kind, parameters=shown), caption)] if shown else []
 
 
-def _verdict(fit: Fit) -> str:
-    found, problems = fit.diagnostics, fit.run.record.problems
-    if problems:
-        return page.verdict(
-            False, "Read these warnings before you use the results.", [*problems, *fit.estimate.notes]
-        )
-    if fit.run.chains == 1:
-        return page.verdict(
-            False, "One chain cannot show convergence. Fit with four before you report.", fit.estimate.notes
-        )
-    figures = (
+def _verdict(fit: Fit, predictive: list[str]) -> str:
+    """Green only if the sampler, the assumptions and the predictive fit all are."""
+    sampler = [problem for problem in fit.run.record.problems if not reports(problem)]
+    sampler += ["One chain cannot show convergence. Fit with four before you report."] * (fit.run.chains == 1)
+    found, checks = fit.diagnostics, fit.checks()
+    assumptions = [note for note in fit.estimate.notes if not reports(note)]
+    if fit.estimate.converged:
+        assumptions += [f"{row.consequence} {row.remedy}" for row in checks.itertuples() if not row.passed]
+    converged = (
         f"No draw diverged, R-hat is at most {found['max_r_hat']:.3f}, and the effective sample size is at least "
-        f"{min(found['min_ess_bulk'], found['min_ess_tail']):,.0f}. Whether the model suits the data is another "
-        "question: see the predictive checks."
+        f"{min(found['min_ess_bulk'], found['min_ess_tail']):,.0f}."
     )
-    if fit.estimate.notes:
-        return page.verdict(
-            False, "The sampler converged, but the estimate needs care.", [*fit.estimate.notes, figures]
-        )
-    return page.verdict(True, "The sampler converged.", [figures])
+    passed = f"Every check that applies has passed ({len(checks)})." if len(checks) else "No check applies."
+    parts = {
+        "Sampler": (not sampler, sampler or [converged]),
+        "Assumptions": (not assumptions, assumptions or [passed]),
+        "Predictive fit": (not predictive, predictive or ["Replicated data look like the observed ones."]),
+    }
+    if sampler or assumptions or predictive:
+        return page.verdict("Read these warnings before you use the results.", parts)
+    return page.verdict("The sampler converged, and the fit passed its checks.", parts)
+
+
+def _assumptions(fit: Fit) -> list[str]:
+    text = "A check fails if its test rejects at 0.5% and the breach is large enough to do harm."
+    checks = pd.DataFrame(fit.checks()).rename(index=lambda name: name.replace("_", " "))
+    verdicts = np.where(
+        checks["passed"], np.where(checks["consequence"] == "", "passed", "allowed for"), "FAILED"
+    )
+    return [page.paragraph(text), page.table(checks[["statistic", "p_value"]].assign(result=verdicts))]
+
+
+def _missing(fit: Fit) -> list[str]:
+    text = "Each is predicted from its regressors and from the observed outcomes, with a 95% interval."
+    return [page.paragraph(text), page.table(fit.missing_outcomes(), most=20)]
 
 
 def _posterior(fit: Fit) -> list[str]:
@@ -159,7 +180,7 @@ def _priors(fit: Fit) -> list[str]:
     ]
 
 
-def _checks(fit: Fit) -> list[str]:
+def _loo(fit: Fit) -> list[str]:
     loo = fit.run.quick_loo()
     high, sampled = int((loo.pareto_k > loo.good_k).sum()), getattr(loo, "subsample_size", None)
     text = f"The ELPD by LOO is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
@@ -167,9 +188,18 @@ def _checks(fit: Fit) -> list[str]:
     text += (
         f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
     )
-    parts = [
-        page.paragraph(f"{text} {ADJUSTED}" if fit.run.record.robust else text),
-        page.figure(fit.plot("predictive"), "The observed outcome should look like the replicated ones."),
-    ]
+    return [page.paragraph(f"{text} {ADJUSTED}" if fit.run.record.robust else text)]
+
+
+def _predictive(fit: Fit) -> tuple[list[str], list[str]]:
+    """The figures, and what is wrong in them."""
+    observed, replicated = fit.model.structure.frame.observed, replicates(fit.run)
+    caption = "The observed outcome should look like the replicated ones."
+    parts = [page.figure(plots.predictive(observed, replicated), caption)]
+    problems = distribution_problems(observed.to_numpy(), replicated)
+    try:
+        pit = loo_pit(fit.run)
+    except BayesMexError:  # a discrete outcome
+        return parts, problems
     caption = "Calibrated predictions stay close to zero. A wave means that the model's tails are wrong."
-    return parts + _optional(lambda _: [page.figure(fit.plot("loo_pit"), caption)], fit)
+    return [*parts, page.figure(plots.uniformity(pit), caption)], problems + calibration_problems(pit)

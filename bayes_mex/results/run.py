@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_mex.checks.finding import Finding
+from bayes_mex.checks.spread import sandwich
 from bayes_mex.components.draws import Draws, describe
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
@@ -18,6 +20,7 @@ from bayes_mex.errors import BayesMexError, check_count, collected, warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.report.summary import Summary
 from bayes_mex.results import criteria
+from bayes_mex.results.checking import with_remedies
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
@@ -29,7 +32,10 @@ _LARGEST_LOG_LIKELIHOOD = 8e9  # bytes
 
 @dataclass(frozen=True)
 class Record:
-    """How a fit was made, and what it warned of. Saved fits hold it as JSON."""
+    """How a fit was made, and what it warned of. Saved fits hold it as JSON.
+
+    `modes` has the mass of the estimate's mode and of each rival, if all were sampled.
+    """
 
     seed: int
     robust: bool
@@ -37,6 +43,7 @@ class Record:
     table_error: float
     priors: dict[str, str]
     problems: list[str]
+    modes: list[float] = field(default_factory=list)
 
 
 class Run:
@@ -123,14 +130,23 @@ class Fit(Protocol):
     def priors(self) -> dict[str, str]: ...
     @property
     def diagnostics(self) -> dict[str, float]: ...
+    def checks(self) -> pd.DataFrame: ...
+    def missing_outcomes(self) -> pd.DataFrame: ...
     def facts(self) -> dict[str, str]: ...
     def summary(self) -> pd.DataFrame: ...
     def impacts(self) -> pd.DataFrame: ...
     def sensitivity(self) -> pd.DataFrame: ...
     def spillovers(self, orders: int = 6, prob: float = 0.95) -> pd.DataFrame: ...
-    def predict(self, *, draws: int | None = None, seed: Any = None) -> Any: ...
     def plot(self, kind: str, *, parameters: Sequence[str] | None = None) -> Any: ...
     def report_extras(self) -> dict[str, Any]: ...
+
+
+def spread_findings(estimate: Estimate, run: Run) -> list[Finding]:
+    """The check that only a posterior has, unless its spread is adjusted or its hyperparameters are held."""
+    if run.record.robust or run.record.hyper == "fixed" or not estimate.converged:
+        return []
+    root = pd.DataFrame(estimate.cov_root, estimate.params.index)
+    return with_remedies(run.model, [sandwich(run.model.structure, root, run.draws)], {})
 
 
 def by_observation(values: Array, chains: int, labels: pd.Index, name: str) -> Any:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,39 +12,54 @@ import xarray as xr
 from bayes_mex.backend.direct import CUTPOINTS
 from bayes_mex.backend.likelihood import Graph, Likelihood
 from bayes_mex.backend.progress import Progress
-from bayes_mex.backend.sampler import Settings, sample
+from bayes_mex.backend.sampler import Chains, Settings, sample
 from bayes_mex.backend.tabulated import TOLERATED
+from bayes_mex.checks import modes
+from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import warn
 from bayes_mex.results.diagnostics import sampler_problems
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.posterior import Posterior
-from bayes_mex.results.run import EFFICIENCY, Record
+from bayes_mex.results.run import EFFICIENCY, Record, spread_findings
+from bayes_mex.specifications import mixing
 from bayes_mex.specifications.plan import Sampled
 
 _ROUNDS = 8
 
 
-def sample_checked(
-    structure: Structure,
-    likelihood: Likelihood,
-    extend: Callable[[Any], object] | None,
-    settings: Settings,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Sampled:
-    for attempt in range(_ROUNDS):
-        with progress.step("Building the likelihood"):
-            graph = Graph.of(structure, likelihood, extend)
-        posterior, statistics = sample(graph, settings, rng, progress)
-        posterior = _with_scalar_cutpoints(posterior)
-        error, better = likelihood.check(Draws.from_posterior(posterior))
-        if better is None or attempt == _ROUNDS - 1:
-            break
-        likelihood = better
-        progress.say("The draws reach past the accurate part of the likelihood's table, so it is rebuilt")
-    return Sampled(posterior, statistics, error)
+@dataclass(frozen=True)
+class Sampler:
+    structure: Structure
+    extend: Callable[[Any], object] | None
+    settings: Settings
+    rng: np.random.Generator
+    progress: Progress
+
+    def run(self, likelihood: Likelihood, rivals: Sequence[Likelihood], names: Sequence[str]) -> Sampled:
+        """`rivals` are the same likelihood around its other modes, which differ in the parameters `names`."""
+        first = self._checked(likelihood)
+        if not rivals or not mixing.can_weigh(first):
+            return Sampled(first.posterior, first.statistics, first.table_error)
+        self.progress.say("The likelihood has another mode, which is sampled too")
+        starts = np.array([[each.start.values[name] for name in names] for each in (likelihood, *rivals)])
+        return mixing.in_proportion([first, *map(self._checked, rivals)], starts, names, self.rng)
+
+    def _checked(self, likelihood: Likelihood) -> Chains:
+        for attempt in range(_ROUNDS):
+            with self.progress.step("Building the likelihood"):
+                graph = Graph.of(self.structure, likelihood, self.extend)
+            chains = sample(graph, self.settings, self.rng, self.progress)
+            posterior = _with_scalar_cutpoints(chains.posterior)
+            error, better = likelihood.check(Draws.from_posterior(posterior))
+            if better is None or attempt == _ROUNDS - 1:
+                break
+            likelihood = better
+            self.progress.say(
+                "The draws reach past the accurate part of the likelihood's table, so it is rebuilt"
+            )
+        return replace(chains, posterior=posterior, table_error=error)
 
 
 def _with_scalar_cutpoints(posterior: Any) -> Any:
@@ -75,6 +91,8 @@ def assemble(kind: type[Posterior], estimate: Estimate, sampled: Sampled, record
     }
     result = kind(estimate, xr.DataTree.from_dict(groups), record)
     problems += sampler_problems(result.run.diagnostics, sampled.statistics)
-    for problem in problems:
+    problems += [found.message for found in spread_findings(estimate, result.run) if not found.passed]
+    unsampled = [] if record.modes else [note for note in estimate.notes if reports(note, modes.NAME)]
+    for problem in (*unsampled, *problems):
         warn(problem)
     return result

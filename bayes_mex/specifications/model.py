@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex import conventions
+from bayes_mex.checks import modes
+from bayes_mex.checks.finding import reports
+from bayes_mex.checks.remedies import Remedy
+from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.priors import Prior, as_prior
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
-from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion
+from bayes_mex.errors import BayesMexError, check_choice, check_count, collected, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.console import printable
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.missing import Laws
 from bayes_mex.results.model import rebuilt
 from bayes_mex.specifications.plan import Plan, Sampled
 
@@ -50,6 +56,19 @@ def _notice_lagged_outcome(structure: Structure) -> None:
 def _is_adjusted(robust: bool, options: Mapping[str, Any]) -> bool:
     """Whether a posterior takes its spread from the estimate's sandwich."""
     return bool(robust) or options.get("cluster") is not None
+
+
+@contextmanager
+def _except_rival_modes() -> Iterator[None]:
+    """Hold back that one warning, until it is known whether the sampler has covered them."""
+    messages: list[str] = []
+    try:
+        with collected() as messages:
+            yield
+    finally:
+        for message in messages:
+            if not reports(message, modes.NAME):
+                warn(message)
 
 
 class Model(ABC):
@@ -164,17 +183,22 @@ class Model(ABC):
         reporter, rng = Progress(progress), np.random.default_rng(seed)
         if "seed" in inspect.signature(self.estimate).parameters:
             options["seed"] = seed
-        with reporter.step("Estimating"):
+        with reporter.step("Estimating"), _except_rival_modes():
             plan = self._plan(robust, hyper, options)
 
         fast = likelihood == "table"
         sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
         if sampled is None:
             chosen = (self._table(plan) if fast else None) or self._direct(plan)
-            sampled = fitting.sample_checked(self.structure, chosen, extend, settings, rng, reporter)
+            rivals, names = self._rival_tables(plan) if fast else [], [f.name for f in self.structure.filters]
+            sampled = fitting.Sampler(self.structure, extend, settings, rng, reporter).run(
+                chosen, rivals, names
+            )
         self._complete(sampled, plan, rng)
         priors = sampled.priors or self.priors
-        record = Record(int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems)
+        record = Record(
+            int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, sampled.modes
+        )
         return fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
 
     def simulate(
@@ -196,7 +220,7 @@ class Model(ABC):
             if not parameter.domain[0] <= values[name] <= parameter.domain[1]:
                 raise BayesMexError(f"{name} = {values[name]} lies outside its range {parameter.domain}.")
         table = None if data is None else as_table(data)
-        frame = self._frame(table)
+        frame = self._frame(table).whole
         outcomes = self.structure.simulate(Draws.at(values), frame, np.random.default_rng(seed))[0]
         rows = frame.design.data if table is None else table
         index = rows.index if len(rows) == len(frame.labels) else frame.labels
@@ -276,9 +300,35 @@ class Model(ABC):
         """A function from positions among the observed rows to log p(y_i | y_-i, θ), draws by observations."""
         return self.structure.pointwise(draws)
 
+    def missing_laws(self, draws: Draws) -> Laws | None:
+        """The normal laws of the outcomes that were integrated out, or None if no outcome is missing."""
+        if self.arguments.get("missing") != "integrate":
+            raise BayesMexError(
+                "This model integrates out no outcomes. Give MESS or SAR the rows to predict, with a missing "
+                "outcome, and pass missing='integrate'. For changed regressors, use predict()."
+            )
+        return None
+
+    def residuals_at(self, draw: Draws) -> Residuals | None:
+        """What the checks of the errors look at, if the model has such errors."""
+        return (
+            Residuals.of(self.structure, draw, self.structure.errors(draw)[:, 0])
+            if self.structure.family.additive
+            else None
+        )
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        """By check, the remedies that differ from those of `checks.remedies.USUAL`."""
+        return {}
+
     def _table(self, plan: Plan) -> Likelihood | None:
         """The fast path, if there is one."""
         return self._robust_law(plan) if plan.robust else None
+
+    def _rival_tables(self, plan: Plan) -> list[Likelihood]:
+        """The fast path around each other mode of the filters' parameters, if its density has all constants."""
+        return []
 
     def _direct(self, plan: Plan) -> Direct:
         """The plain model. Replace it for a better start, or for a prior that is not a parameter's own."""

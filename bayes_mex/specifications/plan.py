@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import Effects
@@ -48,6 +49,14 @@ class Plan:
         return self.estimate.cov_root * (quantile(0.975, dof) / quantile(0.975))
 
     @property
+    def rivals(self) -> list[Plan]:
+        """The same plan from each other mode that a posterior must cover."""
+        estimate = self.estimate
+        found = [] if self.robust or self.fixed else estimate.details.get("rivals", [])
+        points = [pd.Series({**estimate.params, **rival["values"]}) for rival in found]
+        return [replace(self, estimate=replace(estimate, params=point)) for point in points]
+
+    @property
     def start(self) -> Start:
         return Start(dict(self.estimate.params), dict(self.estimate.std_errors), self.fixed)
 
@@ -64,6 +73,7 @@ class Sampled:
     table_error: float = 0.0
     problems: list[str] = field(default_factory=list)
     priors: dict[str, str] | None = None
+    modes: list[float] = field(default_factory=list)
 
     @classmethod
     def independent(cls, draws: Draws, terms: Sequence[str], chains: int, priors: dict[str, str]) -> Sampled:

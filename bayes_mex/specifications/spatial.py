@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayes_mex.checks.modes import rival_details
+from bayes_mex.checks.remedies import Remedy
 from bayes_mex.errors import BayesMexError, check_choice, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.optimize import Maximum, rivals
-from bayes_mex.numerics.probing import TOLERATED, Probes, moved_errors
-from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.numerics.probing import TOLERATED, Operator, Probes, moved_errors
+from bayes_mex.numerics.regression_table import Surface, coefficient_volume
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
 from bayes_mex.results.conditional import Conditionals
@@ -50,6 +53,17 @@ class RegressionModel(Model):
             return RobustRegression(self._robust_law(plan), *regression)
         return TabulatedRegression(plan.start, *regression)
 
+    def _rival_tables(self, plan: Plan) -> list[Likelihood]:
+        return [self._table(rival) for rival in plan.rivals]
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        return {
+            "rival_modes": Remedy(
+                "The default fit() samples each mode in proportion to its mass, given enough draws."
+            )
+        }
+
 
 def estimate_regression(
     model: Model,
@@ -64,18 +78,10 @@ def estimate_regression(
     maxima = regression.maxima()
     best = maxima[0]
     profile, converged = regression.profile(best.point), best.converged
-    if profile.sigma <= 1e-13 * np.abs(regression.y).max():
-        raise BayesMexError(
-            "The regressors explain the outcome exactly, so there is no error to model. "
-            "Remove the terms that the outcome was computed from."
-        )
+    refuse_exact_fit(profile.sigma, regression.y)
     sandwich = Sandwich(regression)
     if not converged:
-        problem = (
-            f"The estimate did not converge: the likelihood has no clear maximum in {examples(names)}, which "
-            "these data and weights do not identify. Do not report it; drop a term or use other weights."
-        )
-        found = Inference(profile, None, _ROBUST if robust else _QML, [problem], {})
+        found = Inference(profile, None, _ROBUST if robust else _QML, [no_maximum(names)], {})
     elif clusters is not None:
         found = clusters.inference(sandwich, profile, robust, names)
     else:
@@ -83,6 +89,8 @@ def estimate_regression(
             _robust(sandwich, profile) if robust else _quasi_likelihood(sandwich, profile, quasi_likelihood)
         )
     profile = found.profile
+    if len(maxima) > 1:
+        maxima = [_with_volume(regression, end) for end in maxima]
     values = np.r_[regression.basis @ profile.coefficients, profile.phi, profile.sigma]
     return model.estimate_class.of(
         model,
@@ -91,9 +99,30 @@ def estimate_regression(
         loglik=profile.loglik,
         method=found.method,
         converged=found.root is not None,
-        problems=found.problems + rival_maxima(maxima, names),
-        details=found.details,
+        robust=robust,
+        problems=found.problems,
+        details=found.details | rival_details(maxima, names),
     )
+
+
+def refuse_exact_fit(sigma: float, y: Array) -> None:
+    if sigma <= 1e-13 * np.abs(y).max():
+        raise BayesMexError(
+            "The regressors explain the outcome exactly, so there is no error to model. "
+            "Remove the terms that the outcome was computed from."
+        )
+
+
+def no_maximum(names: Sequence[str]) -> str:
+    return (
+        f"The estimate did not converge: the likelihood has no clear maximum in {examples(names)}, which "
+        "these data and weights do not identify. Do not report it; drop a term or use other weights."
+    )
+
+
+def _with_volume(regression: SpatialRegression, end: Maximum) -> Maximum:
+    at = regression.profile(end.point)
+    return replace(end, volume=coefficient_volume(at.projection.gram, at.sigma))
 
 
 def _quasi_likelihood(sandwich: Sandwich, profile: Profile, covariance: QuasiLikelihood) -> Inference:
@@ -133,17 +162,29 @@ def regression_surface(regression: SpatialRegression, estimate: Estimate) -> Sur
     return Surface(regression.slices(anchor), regression.basis, regression.n)
 
 
-def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: int) -> Table:
-    """diag(S'R'R S) as a table over the draws φ, with a warning if the network is too tangled to probe."""
+def precision_diagonal(
+    lag: Filter | None,
+    error: Filter | None,
+    phi: Array,
+    n: int,
+    middle: Callable[[Array], Operator] | None = None,
+) -> Table:
+    """diag(S'R' M R S) as a table over the draws φ, with a warning if the network is too tangled to probe.
+
+    M is the identity, or the operator that `middle` gives at each φ.
+    """
     filters = [f for f in (lag, error) if f is not None]
     if not filters:
         return tabulate_over(lambda _: np.ones(n), phi, 1.0)
     probes = Probes([f.matrix for f in filters], colours=128)
 
     def precision(point: Array) -> Any:
+        between = None if middle is None else middle(point)
+
         def times(x: Array) -> Array:
             for f, value in zip(filters, point, strict=True):
                 x = f.apply(value, x)
+            x = x if between is None else between(x)
             for f, value in zip(filters[::-1], point[::-1], strict=True):
                 x = f.apply(value, x, transpose=True)
             return x

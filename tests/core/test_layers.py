@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import ROOT
 
-BELOW_RESULTS = {"report", "components", "data", "numerics"}
+BELOW_RESULTS = {"checks", "report", "components", "data", "numerics"}
 BELOW_SPECIFICATIONS = {"dependence", "results", "backend", *BELOW_RESULTS}
 ALLOWED = {
     "errors": set(),
@@ -21,6 +21,7 @@ ALLOWED = {
     "components": {"data", "numerics"},
     "backend": {"components", "data", "numerics"},
     "report": {"data", "numerics"},
+    "checks": {"report", "components", "data", "numerics"},
     "results": BELOW_RESULTS,
     "dependence": {"results", *BELOW_RESULTS},
     "specifications": BELOW_SPECIFICATIONS,

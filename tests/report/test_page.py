@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import bayes_mex as bm
-from bayes_mex.results.plotting import loo_pit
+from bayes_mex.results.predictive import loo_pit
 from tests.cross_section.dense import Dense
 from tests.support import SHORT_CHAINS, expects
 
@@ -91,7 +91,7 @@ def test_the_estimate_is_marked_in_the_prior_plot(fit):
 
 def test_loo_pit_is_uniform_only_for_the_right_errors():
     right, wrong = (
-        loo_pit(Dense.simulate(terms="lag", n=400, noise=noise).model().fit(seed=1, progress=False))
+        loo_pit(Dense.simulate(terms="lag", n=400, noise=noise).model().fit(seed=1, progress=False).run)
         for noise in (None, lambda rng, x: rng.exponential(size=400))
     )
     assert scipy.stats.kstest(right, "uniform").pvalue > 0.05

@@ -29,7 +29,9 @@ class Design:
     model needs. `source` is a copy of the used columns for all rows, `kept` marks the complete
     ones, and `data` holds those. A term named like one of `reserved` is put in back-quotes.
     `table` is the whole of `data`, for columns that are named later.
-    `takes` lists what the model can use of "offset" and "levels", and `outcome` is its family's kind.
+    `takes` lists what the model can use of "offset", "levels" and "gaps", and `outcome` is its family's kind.
+    With "gaps", `missing="integrate"` keeps rows that lack only the outcome. `seen` marks the others, whose
+    mean stands in for the gaps in `y`. `dropping` is what the notice of dropped rows should add.
     `dummies` marks the columns that factors have a part in, and `pure_dummies` those that they alone made.
     """
 
@@ -45,19 +47,26 @@ class Design:
         takes: Collection[str] = (),
         offset: str | None = None,
         outcome: str = "numbers",
+        dropping: str = "",
     ) -> None:
-        check_choice("missing", missing, ("error", "drop"))
+        if missing == "integrate" and "gaps" not in takes:
+            raise BayesMexError(
+                "missing='integrate' is built for MESS and SAR. Pass missing='drop' to leave incomplete rows out."
+            )
+        check_choice("missing", missing, ("error", "drop", *["integrate"] * ("gaps" in takes)))
         needed = [str(name) for name in structure if adopt_column(data, name)]
         self.formula = Formula(formula, data.columns, offset)
         self.notes: list[str] = []
         self._refuse_unused_parts(takes)
         self.table, self._all_labels = data, labels
         self.source = self._used_columns(data, needed)
-        self.kept = self._complete_rows(labels, missing)
+        spared = self._outcome_only(needed) if missing == "integrate" else []
+        self.kept = self._complete_rows(labels, missing, spared, "gaps" in takes, dropping)
         self.data = self.source if self.kept.all() else self.source[self.kept]
         self.labels = labels[self.kept]
-        if len(self.data) < 2:
-            raise BayesMexError(f"The data have {len(self.data)} complete rows, too few for any model.")
+        self.seen = ~self.data[spared].isna().to_numpy().any(axis=1)
+        if self.seen.sum() < 2:
+            raise BayesMexError(f"The data have {self.seen.sum()} complete rows, too few for any model.")
         self._notice_sentinels(needed)
         self._read_outcome(outcome)
         self._read_regressors(reserved)
@@ -111,42 +120,61 @@ class Design:
         source.attrs = {CODES: codes} if codes else {}
         return source
 
-    def _complete_rows(self, labels: pd.Index, missing: str) -> np.ndarray:
-        absent = self.source.isna()
+    def _outcome_only(self, needed: list[str]) -> list[str]:
+        others = {*self.formula.regressor_columns, *self.formula.offset_columns, *needed}
+        return [name for name in self.formula.outcome_columns if name not in others]
+
+    def _complete_rows(
+        self, labels: pd.Index, missing: str, spared: list[str], takes_gaps: bool, dropping: str
+    ) -> np.ndarray:
+        """The rows that lack nothing but the columns `spared`."""
+        absent = self.source.isna().drop(columns=spared)
         kept = ~absent.to_numpy().any(axis=1)
-        if not kept.all():
-            columns, rows = examples(absent.columns[absent.any()], 10), labels[~kept]
-            found = f"{len(rows):,} of {len(kept):,} rows have missing values in {columns} (rows {examples(rows)})"
-            if missing == "error":
-                raise BayesMexError(f"{found}. Fill them in, or pass missing='drop' to leave those rows out.")
-            self.notice(f"{found} and were dropped.")
+        if kept.all():
+            return np.asarray(kept)
+        columns, rows = absent.columns[absent.any()], labels[~kept]
+        found = f"{len(rows):,} of {len(kept):,} rows have missing values in {examples(columns, 10)}"
+        found += f" (rows {examples(rows)})"
+        if missing == "error":
+            remedy = "Fill them in, or pass missing='drop' to leave those rows out."
+            if takes_gaps and set(columns) & set(self._outcome_only([])):
+                remedy += " missing='integrate' keeps those that lack only the outcome."
+            raise BayesMexError(f"{found}. {remedy}")
+        self.notice(f"{found} and were dropped. {dropping}".strip())
         return np.asarray(kept)
 
     def _notice_sentinels(self, needed: list[str]) -> None:
         labels = self.formula.label_columns
         for name in self.formula.columns:
-            column = self.data[name]
+            column, rows = self.data[name], self.labels
             if name in labels or name in needed or isinstance(column.dtype, pd.CategoricalDtype):
                 continue
+            if column.hasnans:
+                column, rows = column.dropna(), rows[column.notna().to_numpy()]
             if column.dtype.kind == "O" and is_number(
                 str(column.iloc[0])
             ):  # as the Census's service gives them
                 column = pd.to_numeric(column, errors="coerce")
             if column.dtype.kind in "iuf" and not column.hasnans:
-                self._notice_codes(column.to_numpy(dtype=float), name)
+                self._notice_codes(column.to_numpy(dtype=float), name, rows)
 
-    def _notice_codes(self, values: np.ndarray, name: str) -> None:
-        if found := suspects(values, name, self.labels):
+    def _notice_codes(self, values: np.ndarray, name: str, rows: pd.Index) -> None:
+        if found := suspects(values, name, rows):
             self.notice(found)
 
     def _read_outcome(self, kind: str) -> None:
-        self.outcome, self.y, note, doubtful = self.formula.outcome(self.data, self.labels, kind)
+        has_gaps = not self.seen.all()
+        data, rows = (self.data[self.seen], self.labels[self.seen]) if has_gaps else (self.data, self.labels)
+        self.outcome, self.y, note, doubtful = self.formula.outcome(data, rows, kind)
         if doubtful:
             self.notice(note)
         elif note:
             self.notes.append(note)
-            self._notice_codes(self.y, self.outcome)
-        check_finite(self.y[:, None], [self.outcome], self.labels)
+            self._notice_codes(self.y, self.outcome, rows)
+        check_finite(self.y[:, None], [self.outcome], rows)
+        if has_gaps:
+            observed, self.y = self.y, np.full(len(self.seen), self.y.mean())
+            self.y[self.seen] = observed
 
     def _read_regressors(self, reserved: Collection[str]) -> None:
         """Factors are kept before numbers: a regressor that they absorb would have an arbitrary coefficient."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bayes_mex import conventions
+from bayes_mex.checks.remedies import Remedy
+from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.families import Gaussian
+from bayes_mex.components.families import FAMILIES
 from bayes_mex.components.priors import Parameter, scale_default
 from bayes_mex.components.process import (
     Autoregression,
@@ -26,17 +27,31 @@ from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.weights.matching import id_column, row_ids
 from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.data.weights.weights import Weights
-from bayes_mex.errors import BayesMexError
+from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.regression_table import Surface
-from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import spatial
-from bayes_mex.specifications.clusters import Clusters
+from bayes_mex.specifications.cross_section.complete import Complete
+from bayes_mex.specifications.cross_section.incomplete import Incomplete
+from bayes_mex.specifications.cross_section.student import HeavyTailed
 from bayes_mex.specifications.model import read_priors
+from bayes_mex.specifications.plan import Plan
+
+if TYPE_CHECKING:
+    from bayes_mex.backend.likelihood import Likelihood
+
+_ENGINES: dict[str, type[Complete]] = {"gaussian": Complete, "student": HeavyTailed}
+_LOST_LINKS = "Their neighbours lose those links, which biases the spatial terms towards zero."
+_TO_KEEP = {
+    "drop": "missing='integrate' keeps the rows that lack only the outcome.",
+    "integrate": "Fill in their regressors to keep them.",
+}
 
 
 class CrossSection(spatial.RegressionModel):
+    engine: Complete
     weights_arguments = ("lag", "error", "contextual_weights")
 
     def __init__(
@@ -51,7 +66,9 @@ class CrossSection(spatial.RegressionModel):
         id: str | None = None,
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
+        family: str = "gaussian",
     ) -> None:
+        _check_family(family, missing)
         table, process = as_table(data), self._process()
         given = given_weights(lag=lag, error=error, contextual_weights=contextual_weights)
         id = id_column(table, id, given.values())
@@ -63,25 +80,27 @@ class CrossSection(spatial.RegressionModel):
             ids,
             missing=missing,
             structure=[id],
-            reserved=["sigma", "beta", *names],
-            takes=["offset"],
+            reserved=["sigma", "beta", *names, *["nu"] * (family == "student")],
+            takes=["offset", "gaps"],
+            dropping=f"{_LOST_LINKS} {_TO_KEEP.get(str(missing))}" if names else "",
         )
         weights = aligned(given, ids, Listing(table, id), design.kept)
         terms = Terms.of(design, contextual=contextual, context=_context(weights, contextual))
         terms = terms.with_lagged_intercept().without_redundant()
         terms.note_origin()
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
-        check_rank(frame.regressors, terms.names, spare=len(names) + 2)
+        check_rank(frame.in_table_order(frame.regressors), terms.names, spare=len(names) + 2)
         filters = process.of_roles(weights)
         structure = Structure(
             frame,
-            Gaussian.of(design),
+            FAMILIES[family].of(design),
             lag=filters.get("lag"),
             error=filters.get("error"),
             priors=read_priors(priors),
             defaults=self._defaults,
         )
-        super().__init__(structure, **given, contextual=contextual, id=id, missing=missing)
+        self.engine = (_ENGINES[family] if frame.unseen is None else Incomplete)(structure)
+        super().__init__(structure, **given, contextual=contextual, id=id, missing=missing, family=family)
 
     @staticmethod
     @abstractmethod
@@ -95,9 +114,12 @@ class CrossSection(spatial.RegressionModel):
 
         `cluster` names a column within whose groups errors may be correlated. It changes only the standard
         errors. With `robust=True` it also removes the links within clusters from the scores.
+
+        With missing outcomes it is maximum likelihood, and takes neither option. So it is with Student-t errors,
+        except that `MESS` on one network takes `robust=True`.
         """
-        clusters = None if cluster is None else Clusters.of(self.structure.frame, cluster)
-        return spatial.estimate_regression(self, self._regression, robust, clusters=clusters)
+        check_choice("robust", robust, (False, True))
+        return self.engine.estimate(self, robust, cluster)
 
     @property
     def equation(self) -> str:
@@ -105,26 +127,57 @@ class CrossSection(spatial.RegressionModel):
         mean = "X β + W X γ" if structure.frame.terms.lagged else "X β"
         mean += " + offset" * (structure.frame.offset is not None)
         errors = f"u, {notation(structure.error, 'u', 'M')} = ε" if structure.error else "ε"
-        return f"{notation(structure.lag, 'y')} = {mean} + {errors}"
+        law = ", ε ~ Student-t(nu, 0, sigma)" * ("nu" in structure.family.names)
+        return f"{notation(structure.lag, 'y')} = {mean} + {errors}{law}"
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        return {**super().remedies, **self.engine.remedies}
+
+    def _sample_facts(self) -> dict[str, str]:
+        frame = self.structure.frame
+        gaps = (
+            ""
+            if frame.unseen is None
+            else f", and {len(frame.unseen):,} missing outcomes that are integrated out"
+        )
+        return {"Observations": f"{len(frame.labels):,}{gaps}"}
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        phi = draws.matrix(process.name for process in self.structure.filters)
-        return spatial.regression_conditionals(
-            self._regression, phi, draws.matrix(self.terms), draws["sigma"]
-        )
+        return self.engine.pointwise(draws)
 
-    @cached_property
-    def _regression(self) -> SpatialRegression:
-        structure, frame = self.structure, self.structure.frame
-        return SpatialRegression(frame.y, frame.regressors, structure.lag, structure.error, frame.offset)
+    def missing_laws(self, draws: Draws) -> Laws | None:
+        return self.engine.laws(draws) if isinstance(self.engine, Incomplete) else super().missing_laws(draws)
+
+    def residuals_at(self, draw: Draws) -> Residuals | None:
+        if not isinstance(self.engine, Incomplete):
+            return super().residuals_at(draw)
+        return Residuals.of(self.structure, draw, *self.engine.errors(draw))
 
     def _defaults(self, structure: Structure) -> dict[str, Parameter]:
         # Without an intercept, the errors can be larger than the outcome's own spread.
-        spread = max(structure.frame.y.std(), self._regression.plain_sigma)
+        spread = max(structure.frame.observed.to_numpy().std(), self.engine.plain_sigma)
         return usual_defaults(structure) | {"sigma": scale_default(spread)}
 
     def _surface(self, estimate: Estimate) -> Surface:
-        return spatial.regression_surface(self._regression, estimate)
+        return self.engine.surface(estimate)
+
+    def _table(self, plan: Plan) -> Likelihood:
+        return self.engine.table(plan) or super()._table(plan)
+
+
+def _check_family(family: str, missing: str) -> None:
+    if isinstance(family, str) and family in FAMILIES and family not in _ENGINES:
+        raise BayesMexError(
+            f"family={family!r} is built for Multilevel, whose regional effects can be spatial. A lag or an error "
+            f"term takes {' or '.join(map(repr, _ENGINES))}."
+        )
+    check_choice("family", family, _ENGINES)
+    if missing == "integrate" and family != "gaussian":
+        raise BayesMexError(
+            "missing='integrate' needs family='gaussian', under which missing outcomes have a closed form. Use "
+            "that family, or missing='drop'."
+        )
 
 
 def _context(weights: Mapping[str, Weights], contextual: bool | Sequence[str]) -> Sparse | None:
@@ -162,7 +215,10 @@ class MESS(CrossSection):
     priors
         By parameter name, such as {"alpha_lag": "Normal(0, 1)"}.
     missing
-        "drop" leaves out incomplete rows, and subsets the weights.
+        "integrate" keeps the rows that lack only the outcome, which `missing_outcomes()` then predicts. "drop"
+        leaves out incomplete rows and subsets the weights, which biases the spatial terms towards zero.
+    family
+        "gaussian", or "student" for errors that are `sigma` times a t variable with `nu` degrees of freedom.
 
     Examples
     --------

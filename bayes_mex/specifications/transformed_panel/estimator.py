@@ -172,7 +172,7 @@ class Likelihood:
             return Maximum(start, objective(start[moving])[0], True)
         with np.errstate(all="ignore"):
             found = maximize(objective, start[moving], scale[moving], bound[moving])
-        return Maximum(placed(found.point), found.value, found.converged)
+        return Maximum(placed(found.point), found.value, found.converged, hessian=found.hessian)
 
     def maximum(self, held: Mapping[int, float] | None = None, near: Solution | None = None) -> Solution:
         """The highest maximum, or with some λs `held` the one reached from another solution."""

@@ -123,6 +123,11 @@ class CrossedFrame(Frame):
     keys: tuple[str, str]
     levels: Sequence[Random]
     transformation: Transformation
+    places: tuple[Array, Array]
+
+    @property
+    def unit_and_period(self) -> tuple[Array, Array]:
+        return self.places
 
     def changed(self, data: pd.DataFrame) -> Self:
         codes = {level.column: _codes(level, data) for level in self.levels}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.remedies import ROBUST, Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Gaussian
 from bayes_mex.components.priors import (
@@ -117,7 +118,8 @@ class TransformedPanel(Model):
         networks = aligned(given, panel.units, Listing(table, unit))
         spatial = PROCESSES[process](networks["weights"].matrix, unit) if given else None
         levels, codes = inputs.random_effects(panel, (unit, time), design.kept, effects, spatial)
-        self._shape = [len(pd.unique(every[design.kept])) for every in (panel.unit_codes, panel.period_codes)]
+        places = panel.unit_codes[design.kept], panel.period_codes[design.kept]
+        self._shape = [len(pd.unique(own)) for own in places]
 
         chosen = inputs.transformed_columns(design, TRANSFORMS[transform], transformed)
         names, self._fixed_powers = inputs.powers(design, chosen, power)
@@ -135,6 +137,7 @@ class TransformedPanel(Model):
             codes=codes,
             keys=(unit, time),
             levels=levels,
+            places=places,
             transformation=transformation,
         )
         structure = Structure(
@@ -198,6 +201,19 @@ class TransformedPanel(Model):
             "Transformation": f"{self.engine.columns.transform.title} of {variables}{fixed}",
             "Observations": f"{n:,} of {units:,} units in {periods:,} periods"
             + ", unbalanced" * (n < units * periods),
+        }
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        columns = self.engine.columns
+        is_estimated = columns.k in columns.free
+        fix = Remedy("Fix lambda with power=, and compare the results for several values.")
+        within = "For that, use StaticPanel on the outcome at this lambda, with"
+        return {
+            "skewness": fix if is_estimated else ROBUST,
+            "unequal_variances": Remedy(f"No option here allows for it. {within} robust=True."),
+            "changing_variance": Remedy(f"No option here allows for it. {within} cluster=."),
+            "serial_correlation": Remedy(f"No option here allows for it. {within} cluster=."),
         }
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:

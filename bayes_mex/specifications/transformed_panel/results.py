@@ -11,9 +11,9 @@ import pandas as pd
 import scipy.optimize
 import scipy.special
 
+from bayes_mex.checks.modes import rival_details
 from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
-from bayes_mex.numerics.optimize import rivals
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
@@ -169,11 +169,7 @@ def estimate(
                 )
         root = likelihood.reported_slopes(solution.values, natural=True) @ root
         root[[names.index(name) for name in at_zero]] = np.nan
-    problems += [
-        f"The likelihood has a second maximum near lambda = {rival.point[0]:.3g}, only {gap:.2g} "
-        "lower. Wald intervals understate the uncertainty: look at profile()."
-        for rival, gap in rivals(solution.ends)
-    ]
+    details |= rival_details(solution.ends, engine.power_names)
     scaling = likelihood.columns.scaling(powers)
     if (np.abs(scaling.centre) > 1e11 * sigma * scaling.scale)[list(likelihood.columns.logs)].any():
         problems.append(
@@ -187,6 +183,7 @@ def estimate(
         loglik=solution.loglik,
         method=method,
         converged=solution.converged,
+        robust=robust,
         problems=problems,
         details=details,
     )

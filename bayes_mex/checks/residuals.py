@@ -1,0 +1,120 @@
+"""The residuals that the checks look at: those of one point, with every set of effects removed.
+
+Random effects are removed as if they were fixed. Their estimates are shrunk, and would leave a part behind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.effects import FixedUnits
+from bayes_mex.components.families import Additive
+from bayes_mex.components.structure import Structure
+from bayes_mex.data.formula.design import INTERCEPT
+from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.groups import Direction, Groups
+
+_FEWEST = 20  # degrees of freedom, below which no test tells anything
+_SWEEPS = 20  # over crossed effects of an unbalanced panel
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """In the frame's order. `values` are standard normal if the model is right, and zero where not `used`.
+
+    `basis` spans the regressors as the likelihood sees them, and `leverage` is each row's share in it.
+    `effects` has the direction of each set of effects, the finest first. `gaps` gives tr(B P) for a matrix B,
+    where P projects on what missing outcomes absorb.
+    """
+
+    structure: Structure
+    values: Array
+    used: Array
+    fitted: Array
+    basis: Array
+    leverage: Array
+    effects: Sequence[Direction]
+    gaps: Callable[[Sparse], float] | None
+
+    @classmethod
+    def of(
+        cls, structure: Structure, draw: Draws, errors: Array, gaps: Callable[[Sparse], float] | None = None
+    ) -> Residuals | None:
+        """From R u at the one `draw`. None if the effects and the regressors leave too little."""
+        frame, family = structure.frame, structure.family
+        assert isinstance(family, Additive)
+        effects = _directions(structure, draw)
+        basis = within_basis(structure, draw, effects, frame.regressors, INTERCEPT in structure.terms)
+        leverage = np.einsum("ij,ij->i", basis, basis)
+        kept = np.prod([1 - direction.q**2 for direction in effects], axis=0) - leverage
+        used = kept > 0.05
+        if frame.unseen is not None:
+            used[frame.unseen] = False
+        if kept[used].sum() < _FEWEST:
+            return None
+        errors = without(effects, errors[:, None])[:, 0] * used / np.sqrt(np.maximum(kept, 0.05))
+        values = family.normal_scores(errors, draw.matrix(family.names)[0])
+        values /= np.sqrt(values @ values / used.sum())
+        return cls(
+            structure, values, used, structure.predictor(draw, frame)[:, 0], basis, leverage, effects, gaps
+        )
+
+    @property
+    def count(self) -> int:
+        return int(self.used.sum())
+
+    def inflation(self, power: int) -> float:
+        """How much the residuals' correlation within effects adds to the variance of a sum of this even power."""
+        if not self.effects:
+            return 1.0
+        others = self.effects[0].groups.sizes - 1.0
+        others = others[others > 0]
+        return 1 + float(np.average(others ** (1 - power), weights=others + 1))
+
+
+def _directions(structure: Structure, draw: Draws) -> list[Direction]:
+    """Of the finest effects, and of any that cross them."""
+    frame = structure.frame
+    if isinstance(structure.fixed, FixedUnits):
+        every = [np.repeat(np.arange(frame.units), frame.periods)]
+    else:
+        every = [
+            np.unique(frame.codes[level.column], return_inverse=True)[1] for level in structure.drawn_effects
+        ]
+    if not every:
+        return []
+    finest, ones = Groups(every[0]), np.ones((len(frame.y), 1))
+    crossed = [Groups(codes) for codes in every[1:] if np.abs(finest.demeaned(codes[:, None])).max() > 1e-6]
+    direction = ones if frame.periods > 1 else structure.apply(structure.error, draw, ones)
+    return [Direction(groups, direction[:, 0]) for groups in (finest, *crossed)]
+
+
+def without(effects: Sequence[Direction], columns: Array) -> Array:
+    """Columns less their projection on the effects."""
+    for _ in range(_SWEEPS if len(effects) > 1 else 1):
+        before = columns
+        for direction in effects:
+            columns = direction.split(columns)[0]
+        if len(effects) > 1 and np.linalg.norm(columns - before) <= 1e-6 * np.linalg.norm(columns):
+            break
+    return columns
+
+
+def within_basis(
+    structure: Structure, draw: Draws, effects: Sequence[Direction], columns: Array, has_intercept: bool
+) -> Array:
+    """Orthonormal columns that span what the filter and the effects leave of these."""
+    if has_intercept:  # centring keeps the cross-products well conditioned
+        columns = (
+            columns - columns.mean(axis=0) + (np.ptp(columns[:: max(1, len(columns) // 1000)], axis=0) == 0)
+        )
+    columns = structure.apply(structure.error, draw, columns)
+    sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-300
+    columns = without(effects, columns)
+    values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(sizes, sizes))
+    real = values > 1e-13
+    return np.asarray(columns @ (vectors[:, real] / np.sqrt(values[real]) / sizes[:, None]))

@@ -1,0 +1,58 @@
+"""A cross-section with normal errors and every outcome. The other engines replace parts of this one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from bayes_mex.checks.remedies import ROBUST, Remedy
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.structure import Structure
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.numerics.spatial_regression import SpatialRegression
+from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications import spatial
+from bayes_mex.specifications.clusters import Clusters
+from bayes_mex.specifications.model import Model
+from bayes_mex.specifications.plan import Plan
+
+if TYPE_CHECKING:
+    from bayes_mex.backend.likelihood import Likelihood
+
+
+class Complete:
+    """`names` are those of the filters' parameters φ."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.names = structure, [process.name for process in structure.filters]
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        return {"tails": Remedy("Pass family='student'.", ROBUST.options)}
+
+    @cached_property
+    def regression(self) -> SpatialRegression:
+        structure, frame = self.structure, self.structure.frame
+        return SpatialRegression(frame.y, frame.regressors, structure.lag, structure.error, frame.offset)
+
+    @property
+    def plain_sigma(self) -> float:
+        """The root-mean-square residual of least squares without any filter."""
+        return self.regression.plain_sigma
+
+    def estimate(self, model: Model, robust: bool, cluster: str | None) -> Estimate:
+        clusters = None if cluster is None else Clusters.of(self.structure.frame, cluster)
+        return spatial.estimate_regression(model, self.regression, robust, clusters=clusters)
+
+    def surface(self, estimate: Estimate) -> Surface:
+        return spatial.regression_surface(self.regression, estimate)
+
+    def table(self, plan: Plan) -> Likelihood | None:
+        """A likelihood in place of the `surface`'s."""
+        return None
+
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        phi, beta = draws.matrix(self.names), draws.matrix(self.structure.terms)
+        return spatial.regression_conditionals(self.regression, phi, beta, draws["sigma"])
