@@ -1,4 +1,4 @@
-"""The tabulated likelihood of a spatial regression whose errors are not normal.
+"""The tabulated likelihood of a spatial regression with Student-t errors.
 
 Such errors have no sufficient statistics, so a gradient costs two products with a matrix of n rows.
 """
@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.ops.student import LogSum
 from bayes_mex.backend.ops.table import table_at
 from bayes_mex.backend.regression import process_axes
 from bayes_mex.backend.symbolic import AS_INPUTS, constant
@@ -27,6 +28,7 @@ from bayes_mex.numerics.chebyshev import Table, join
 from bayes_mex.numerics.error_series import ErrorSeries
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.spatial_regression import SpatialRegression
+from bayes_mex.numerics.student import student_level
 
 
 class Tables(NamedTuple):
@@ -56,24 +58,36 @@ class StudentTable(Tabulated[Tables]):
 
     def build(self, builder: Builder) -> Any:
         """The sampler sees the coefficients' distance from the ridge, which follows the lag."""
-        (series, logdets), family, k = self.tables, self.structure.family, len(builder.terms)
-        point = self.point(builder)
-        lag = table_at(join(logdets[0], series.lag, series.ridge), point[: self._lags], WALL)
-        error = table_at(join(logdets[1], series.error), point[self._lags :], WALL)
-        polynomials = constant(1 + len(series.lag.flat), np.int64)
-        plain = lag[1:polynomials]
-        if k:
-            basis, spread, centre = self.regression.basis, self._spread(), self._distance(series)
-            own = builder.own_variables(np.linalg.norm(basis @ spread, axis=1))
-            mean = pt.dot(constant(basis), lag[polynomials:] + constant(centre))
-            z = builder.normal_coefficients(own, mean, basis @ spread)
-            free = np.delete(basis @ spread @ rotated(basis @ spread, own), own, axis=0)[:, len(own) :]
-            pm.Potential("beta_jacobian", constant(np.linalg.slogdet(free)[1]))
-            plain = pt.concatenate([plain, -constant(centre) - pt.dot(constant(spread), z)])
-        errors = pt.dot(pt.outer(error[1:], plain).ravel(), constant(series.columns.T))
-        extra = pt.stack([builder[name] for name in family.names])
-        density = pt.sum(family.log_density(errors, 0.0, extra, AS_INPUTS))
-        return pm.Potential("likelihood", density + lag[0] + error[0])
+        (series, logdets), lags = self.tables, self._lags
+        linked, sigma, nu = self.linked(builder, AS_INPUTS), builder["sigma"], builder["nu"]
+        alpha, tau = (
+            pt.stack(own) if own else constant(np.zeros(0)) for own in (linked[:lags], linked[lags:])
+        )
+        lag = table_at(join(logdets[0], series.lag, series.ridge), alpha, WALL)
+        error = table_at(join(logdets[1], series.error), tau, WALL)
+        offsets = self._offsets(builder, lag) if builder.terms else constant(np.zeros(0))
+        logs = LogSum.of(
+            columns=constant(series.columns.T),
+            lag=lag,
+            error=error,
+            offsets=offsets,
+            scale=nu * sigma * sigma,
+        )[0]
+        level = constant(self.regression.n) * student_level(sigma, nu, AS_INPUTS)
+        return pm.Potential("likelihood", level - (nu + 1) / 2 * logs + lag[0] + error[0])
+
+    def _offsets(self, builder: Builder, lag: Any) -> Any:
+        """Define β, and return the ridge less its coefficients. The ridge ends the lag's table."""
+        series, basis, spread = self.tables.series, self.regression.basis, self._spread()
+        distance, root = self._distance(series), basis @ spread
+        own = builder.own_variables(np.linalg.norm(root, axis=1))
+        from_table = np.pad(basis, [(0, 0), (1 + len(series.lag.flat), 0)])
+        z = builder.normal_coefficients(
+            own, pt.dot(constant(from_table), lag) + constant(basis @ distance), root
+        )
+        free = np.delete(root @ rotated(root, own), own, axis=0)[:, len(own) :]
+        pm.Potential("beta_jacobian", constant(np.linalg.slogdet(free)[1]))
+        return pt.dot(constant(-spread), z) - constant(distance)
 
     def _spread(self) -> Array:
         """Roughly a root of the covariance of the orthonormal X's coefficients."""

@@ -48,9 +48,12 @@ def unequal_variances(residuals: Residuals, links: Links | None) -> Finding | No
     failed = [where for where, (p, spread) in tests.items() if p < LEVEL and spread > _HARMFUL]
     where = min(failed or tests, key=lambda key: tests[key])
     p_value, spread = tests[where]
-    consequence = f"The errors' variance changes {where} (their sd varies by {spread:.0%}), so intervals can be too narrow"
-    biased = residuals.structure.transformation or any(not f.exponential for f in residuals.structure.filters)
-    consequence += " and estimates biased." if biased else "."
+    structure = residuals.structure
+    is_biased = structure.transformation is not None or any(not f.exponential for f in structure.filters)
+    consequence = (
+        f"The errors' variance changes {where} (their sd varies by {spread:.0%}), so intervals can be too "
+        f"narrow{' and estimates biased' * is_biased}."
+    )
     return Finding.tested("unequal_variances", spread, p_value, spread > _HARMFUL, consequence)
 
 

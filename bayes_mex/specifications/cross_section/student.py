@@ -122,7 +122,7 @@ class StudentConditionals:
 
     def standardized(self, rows: Array) -> Array:
         """The normal score of each outcome in its conditional law."""
-        return ndtri(np.clip(self._integrate(rows, 2)[1], 1e-15, 1 - 1e-15))
+        return ndtri(np.clip(self._integrate(rows, 1)[1], 1e-15, 1 - 1e-15))
 
     def _integrate(self, units: Array, halvings: int) -> Array:
         from bayes_mex.numerics.student_conditionals import conditionals

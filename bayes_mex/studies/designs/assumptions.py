@@ -2,53 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_mex.components.process import PROCESSES
-from bayes_mex.data.weights.weights import Weights
 from bayes_mex.dependence import moran_test
 from bayes_mex.errors import check_choice, collected
-from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications import model_class
-from bayes_mex.studies.networks import nearest_neighbours
 from bayes_mex.studies.results import Row, estimate_rows, pvalue_row
-
-_LAGS = {"mess": -0.4, "sar": 0.35}
-
-
-@functools.cache
-def _map(n: int) -> tuple[Array, Weights]:
-    points = np.random.default_rng(0).random((n, 2))
-    return points, nearest_neighbours(points, 6)
-
-
-@functools.cache
-def _classes(n: int, size: int) -> Weights:
-    """Everyone names three others of the same group."""
-    rng, person = np.random.default_rng(0), np.arange(n)
-    steps = np.array([rng.choice(np.arange(1, size), 3, replace=False) for _ in person])
-    named = (person // size * size)[:, None] + (person[:, None] + steps) % size
-    return Weights(Weights(dict(enumerate(named.tolist()))).sparse).normalized("row")
-
-
-def _persistent(rng: np.random.Generator, periods: int, n: int, correlation: float) -> Array:
-    noise = rng.standard_normal((periods, n))
-    for t in range(1, periods):
-        noise[t] = correlation * noise[t - 1] + np.sqrt(1 - correlation**2) * noise[t]
-    return noise
-
-
-def _long(y: Array, x: Array, **by_unit: Array) -> pd.DataFrame:
-    time, unit = np.indices(y.shape)
-    columns: dict[str, Any] = {"y": y, "x": x, "unit": unit, "time": time} | {
-        name: v[unit] for name, v in by_unit.items()
-    }
-    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+from bayes_mex.studies.samples import LAGS, classes, long_table, persistent, scattered_map
 
 
 @dataclass(frozen=True)
@@ -67,10 +31,10 @@ class ClusteredErrors:
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         check_choice("clusters", self.clusters, ("unit", "scattered", "regions"))
-        (points, w), lag = _map(self.n), _LAGS[self.process]
+        (points, w), lag = scattered_map(self.n), LAGS[self.process]
         process, side = PROCESSES[self.process](w.matrix, "lag"), round(self.count**0.5)
         if self.clusters == "unit":
-            cluster, (x, errors) = np.arange(self.n), (_persistent(rng, 16, self.n, 0.9) for _ in range(2))
+            cluster, (x, errors) = np.arange(self.n), (persistent(rng, 16, self.n, 0.9) for _ in range(2))
             kind, options = "static_panel", {"unit": "unit", "time": "time", "process": self.process}
         else:
             scattered = np.arange(self.n) % self.count
@@ -80,7 +44,7 @@ class ClusteredErrors:
             kind, options = self.process, {}
         constructor: Any = model_class(kind)
         model = constructor(
-            "y ~ x", _long(process.solve(lag, (x + errors).T).T, x, cluster=cluster), lag=w, **options
+            "y ~ x", long_table(process.solve(lag, (x + errors).T).T, x, cluster=cluster), lag=w, **options
         )
         rows: list[Row] = []
         for method, chosen in _METHODS.items():
@@ -119,17 +83,17 @@ class MoranSize:
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         check_choice("breach", self.breach, ("none", "groups", "variances", "groups and variances", "serial"))
-        (points, w), group = _map(self.n), np.arange(self.n) // 10
+        (points, w), group = scattered_map(self.n), np.arange(self.n) // 10
         periods, is_noisy = 15 if self.breach == "serial" else 1, (points < 0.4).all(axis=1)
         options: dict[str, Any] = {"unit": "unit", "time": "time"} if periods > 1 else {}
-        x, errors = rng.standard_normal((periods, self.n)), _persistent(rng, periods, self.n, 0.9)
+        x, errors = rng.standard_normal((periods, self.n)), persistent(rng, periods, self.n, 0.9)
         mean = x
         if "groups" in self.breach:
-            w, is_noisy, options = _classes(self.n, 10), group % 6 == 0, {"group": "group"}
+            w, is_noisy, options = classes(self.n, 10), group % 6 == 0, {"group": "group"}
             mean = x + rng.standard_normal(group.max() + 1)[group]
         if "variances" in self.breach:
             errors = errors * np.where(is_noisy, 4, 1)
-        data = _long(mean + PROCESSES["sar"](w.matrix).solve(self.rho, errors.T).T, x, group=group)
+        data = long_table(mean + PROCESSES["sar"](w.matrix).solve(self.rho, errors.T).T, x, group=group)
         rows: list[Row] = []
         for method, chosen in _TESTS.items():
             with collected() as said:
