@@ -23,19 +23,19 @@ def residual_dependence(
     The statistic is the SAR coefficient that one step towards such a term would give, for row sums of one.
     """
     structure, found = residuals.structure, []
+    free = residuals.count / (residuals.stretch @ residuals.stretch)  # the share that the effects leave
     for role, links in networks.items():
         if role == "error":
             continue
         moment, variance = links.moment(residuals.values, robust=True)
-        moment += links.form(residuals.basis) + sum(
-            links.form(e.q) for e in residuals.effects if links.periods == 1
-        )
-        moment += residuals.gaps(links.matrix) if residuals.gaps else 0.0
+        moment -= _expected(residuals, links)
         information = links.information * residuals.count / len(residuals.values)
         # A lag on the same network has taken up a share of the moment (Anselin 1988).
-        taken = information * errors[structure.lag.name] ** 2 if role == "lag" and structure.lag else 0.0
+        taken = (
+            free * information * errors[structure.lag.name] ** 2 if role == "lag" and structure.lag else 0.0
+        )
         left = 1 - min(taken, 0.7) if math.isfinite(taken) else 1.0
-        score = moment / math.sqrt(left * max(variance, information))
+        score = moment / math.sqrt(left * max(variance, information / free))
         strength = moment / (left * information) * abs(links.matrix).sum() / links.units
         found.append((2 * ndtr(-abs(score)), strength, role))
     if not found:
@@ -47,6 +47,17 @@ def residual_dependence(
     )
     p_value = min(1.0, len(found) * p_value)
     return Finding.tested("residual_dependence", strength, p_value, abs(strength) > 0.1, consequence)
+
+
+def _expected(residuals: Residuals, links: Links) -> float:
+    """The moment's mean without dependence: minus the form's trace over all that was projected out."""
+    stretch = residuals.stretch
+    trace = links.form(stretch[:, None] * residuals.basis)
+    if links.periods == 1:  # ties stay within a group, and never join a unit's own periods
+        trace += sum(links.form(stretch * direction.q) for direction in residuals.effects)
+    if residuals.gaps is not None:
+        trace += residuals.gaps(links.matrix.multiply(stretch).multiply(stretch[:, None]).tocsr())
+    return -trace
 
 
 def serial_correlation(residuals: Residuals) -> Finding | None:

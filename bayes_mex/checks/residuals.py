@@ -26,6 +26,7 @@ _SWEEPS = 20  # over crossed effects of an unbalanced panel
 class Residuals:
     """In the frame's order. `values` are standard normal if the model is right, and zero where not `used`.
 
+    `stretch` is the factor that has made up for each row's share in the effects and the regressors.
     `basis` spans the regressors as the likelihood sees them, and `leverage` is each row's share in it.
     `effects` has the direction of each set of effects, the finest first. `gaps` gives tr(B P) for a matrix B,
     where P projects on what missing outcomes absorb.
@@ -34,6 +35,7 @@ class Residuals:
     structure: Structure
     values: Array
     used: Array
+    stretch: Array
     fitted: Array
     basis: Array
     leverage: Array
@@ -56,11 +58,20 @@ class Residuals:
             used[frame.unseen] = False
         if kept[used].sum() < _FEWEST:
             return None
-        errors = without(effects, errors[:, None])[:, 0] * used / np.sqrt(np.maximum(kept, 0.05))
+        stretch = used / np.sqrt(np.maximum(kept, 0.05))
+        errors = stretch * without(effects, errors[:, None])[:, 0]
         values = family.normal_scores(errors, draw.matrix(family.names)[0])
         values /= np.sqrt(values @ values / used.sum())
         return cls(
-            structure, values, used, structure.predictor(draw, frame)[:, 0], basis, leverage, effects, gaps
+            structure,
+            values,
+            used,
+            stretch,
+            structure.predictor(draw, frame)[:, 0],
+            basis,
+            leverage,
+            effects,
+            gaps,
         )
 
     @property

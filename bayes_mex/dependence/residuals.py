@@ -98,7 +98,7 @@ def moran_check(
 
     used, real, larger = fit.run.thinned(draws, rows.size), [], []
     for part in chunks(len(used), rows.size):
-        residuals = stacked(laid_out(fit.model.structure.innovations(used.take(part)).T))
+        residuals = stacked(laid_out(fit.model.innovations(used.take(part), rng).T))
         values, df = statistics(residuals)
         real.append(values)
         larger.append(statistics(rng.standard_normal(residuals.shape))[0] >= values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_mex.checks.remedies import Remedy
@@ -43,6 +44,8 @@ class Specification(Protocol):
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]: ...
 
     def missing_laws(self, draws: Draws) -> Laws | None: ...
+
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array: ...
 
     def residuals_at(self, draw: Draws) -> Residuals | None: ...
 

@@ -309,6 +309,10 @@ class Model(ABC):
             )
         return None
 
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
+        """As `Structure.innovations`. `rng` draws whatever the model has integrated out."""
+        return self.structure.innovations(draws)
+
     def residuals_at(self, draw: Draws) -> Residuals | None:
         """What the checks of the errors look at, if the model has such errors."""
         return (

@@ -45,6 +45,8 @@ LAG, ERROR = bm.Weights(W, ids=np.arange(N)), bm.Weights(M, ids=np.arange(N))
 BINARY = bm.Weights(2 * M * (np.arange(N) % 5 > 0)[:, None], ids=np.arange(N))
 PANEL = panel(W)
 CROSS = PANEL[PANEL["time"] == PERIODS - 1]
+HEAVY = CROSS.assign(y=CROSS["y"] + 8 * (CROSS["unit"] % 12 == 0) * (-1.0) ** (CROSS["unit"] // 12))
+GAPS = CROSS.assign(y=CROSS["y"].where(CROSS["unit"] % 7 > 0))
 PEERS = {"group": "group", "lag": LAG, "id": "unit"}
 OVER_TIME = {"unit": "unit", "time": "time"}
 REGIONS = [bm.Level("unit", LAG)]
@@ -57,6 +59,11 @@ MODELS = {
     "sar, own priors": lambda: bm.SAR(
         "y ~ x", CROSS, lag=LAG, contextual=True, id="unit", priors=OWN_PRIORS | {"rho_lag": "Normal(0.3, 1)"}
     ),
+    "student": lambda: bm.MESS("y ~ x", HEAVY, lag=LAG, id="unit", family="student"),
+    "student, sar": lambda: bm.SAR(
+        "y ~ x", HEAVY, lag=LAG, error=ERROR, id="unit", family="student", priors=OWN_PRIORS
+    ),
+    "missing": lambda: bm.MESS("y ~ x", GAPS, lag=LAG, error=ERROR, id="unit", missing="integrate"),
     "network, fixed": lambda: bm.Network("y ~ x", CROSS, error=BINARY, **PEERS),
     "network, random": lambda: bm.Network("y ~ x", CROSS, effects="random", **PEERS),
     "static": lambda: bm.StaticPanel("y ~ x", PANEL, lag=LAG, **OVER_TIME),

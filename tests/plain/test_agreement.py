@@ -39,7 +39,9 @@ def density_gaps(found, **options):
     return gaps
 
 
-@pytest.mark.parametrize("name", cases(MODELS, [*QUICK, "dynamic, two networks", "poisson", "ordinal"]))
+@pytest.mark.parametrize(
+    "name", cases(MODELS, [*QUICK, "student", "missing", "dynamic, two networks", "poisson", "ordinal"])
+)
 def test_the_fast_density_is_the_plain_one(name):
     assert np.ptp(density_gaps(fitted(name))) < 2e-3
 

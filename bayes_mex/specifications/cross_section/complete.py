@@ -6,13 +6,16 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from bayes_mex.checks.remedies import ROBUST, Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.clusters import Clusters
 from bayes_mex.specifications.model import Model
@@ -56,3 +59,14 @@ class Complete:
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         phi, beta = draws.matrix(self.names), draws.matrix(self.structure.terms)
         return spatial.regression_conditionals(self.regression, phi, beta, draws["sigma"])
+
+    def laws(self, draws: Draws) -> Laws | None:
+        """Of the missing outcomes, given the observed ones."""
+        return None
+
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
+        return self.structure.innovations(draws)
+
+    def errors(self, draw: Draws) -> tuple[Array, Callable[[Sparse], float] | None]:
+        """The last two arguments of `Residuals.of`."""
+        return self.structure.errors(draw)[:, 0], None

@@ -103,7 +103,6 @@ class Incomplete(Complete):
         return Conditionals(lambda rows: of_every_row.moments(seen[rows]))
 
     def laws(self, draws: Draws) -> Laws:
-        """Of the missing outcomes, given the observed ones."""
         marginal, phi = self._marginal, draws.matrix(self.names)
         shifts, weights = self._tabulated(draws, lambda _, at: at.shifts)
         farthest = marginal.gaps(phi[np.abs(phi).sum(axis=1).argmax()])
@@ -121,13 +120,20 @@ class Incomplete(Complete):
 
         return moments
 
-    def errors(self, draws: Draws) -> tuple[Array, Callable[[Sparse], float]]:
-        """At one draw: every row's error with the gaps at their means, and how that shifts a quadratic form.
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
+        """With a draw of the missing outcomes, whose share of the errors is that of fresh noise."""
+        phi, everyone = draws.matrix(self.names), np.arange(self.regression.n)
+        table, weights = self._tabulated(draws, lambda _, at: at.errors)
+        errors = weighted_table(table, everyone, phi, weights).T / draws["sigma"]
+        # That share is small in the observed rows, so the mean of the draws serves for all.
+        noise = rng.standard_normal(errors.shape)
+        errors += noise - self._marginal.gaps(phi.mean(axis=0)).split(noise)[1]
+        return self.structure.frame.in_table_order(errors).T
 
-        For a matrix B, the second is tr(B P), where P projects on the columns of the gaps.
-        """
-        at = self._marginal.solved(draws.matrix(self.names)[0])
-        coefficients = np.linalg.solve(self.regression.basis, draws.matrix(self.structure.terms)[0])
+    def errors(self, draw: Draws) -> tuple[Array, Callable[[Sparse], float]]:
+        """With the missing outcomes at their means."""
+        at = self._marginal.solved(draw.matrix(self.names)[0])
+        coefficients = np.linalg.solve(self.regression.basis, draw.matrix(self.structure.terms)[0])
         return at.errors @ np.r_[1.0, at.coefficients - coefficients], functools.partial(_trace, at.gaps)
 
 

@@ -6,6 +6,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bayes_mex import conventions
 from bayes_mex.checks.remedies import Remedy
 from bayes_mex.checks.residuals import Residuals
@@ -147,11 +149,12 @@ class CrossSection(spatial.RegressionModel):
         return self.engine.pointwise(draws)
 
     def missing_laws(self, draws: Draws) -> Laws | None:
-        return self.engine.laws(draws) if isinstance(self.engine, Incomplete) else super().missing_laws(draws)
+        return self.engine.laws(draws) or super().missing_laws(draws)
+
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
+        return self.engine.innovations(draws, rng)
 
     def residuals_at(self, draw: Draws) -> Residuals | None:
-        if not isinstance(self.engine, Incomplete):
-            return super().residuals_at(draw)
         return Residuals.of(self.structure, draw, *self.engine.errors(draw))
 
     def _defaults(self, structure: Structure) -> dict[str, Parameter]:

@@ -114,13 +114,9 @@ def _changing_dynamic(process: str, rng: np.random.Generator) -> Case:
     (x, y), lag = rng.standard_normal((2, len(sds), 150)), PROCESSES[process](w.matrix, "lag")
     for t in range(1, len(sds)):
         y[t] = lag.solve(LAGS[process], 0.4 * y[t - 1] + x[t] + effects + sds[t] * y[t])
-    data, estimate = (
-        long_table(y[20:], x[20:]),
-        partial(_estimate, "dynamic_panel", lag=w, process=process, **PANEL),
-    )
-    return Case(
-        "changing_variance", {"x": 1.0, "persistence": 0.4}, estimate(data), estimate(data[data["time"] >= 3])
-    )
+    data, options = long_table(y[20:], x[20:]), {"lag": w, "process": process, **PANEL}
+    whole, calm = (_estimate("dynamic_panel", rows, **options) for rows in (data, data[data["time"] >= 3]))
+    return Case("changing_variance", {"x": 1.0, "persistence": 0.4}, whole, calm)
 
 
 def _skewness(process: str, rng: np.random.Generator) -> Case:
