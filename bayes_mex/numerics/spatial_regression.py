@@ -14,6 +14,7 @@ from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize, search
 from bayes_mex.numerics.regression_table import Slice
+from bayes_mex.numerics.two_way import PeriodMeans, log_gain
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,11 @@ class Profile:
 
 
 class SpatialRegression:
-    """φ holds the parameters of the filters that are present: the lag's, then the error's."""
+    """φ holds the parameters of the filters that are present: the lag's, then the error's.
+
+    With `means`, the profile likelihood is that of the two-way transformation, with `dof` observations.
+    `slices` remain those of all n rows, for a posterior that has the periods' levels as coefficients.
+    """
 
     def __init__(
         self,
@@ -43,9 +48,12 @@ class SpatialRegression:
         lag: Filter | None,
         error: Filter | None,
         offset: Array | None = None,
+        means: PeriodMeans | None = None,
     ) -> None:
         self.y, self.lag, self.error, self.n = y, lag, error, len(y)
-        self._offset = offset
+        self._offset, self.means = offset, means
+        self.dof = self.n - (means.periods if means else 0)
+        self.share = self.dof / self.n  # of an error's variance that its residual keeps
         self.filters = [f for f in (lag, error) if f is not None]
         self.columns, self.basis = orthonormalize(regressors)
         self._plain = Projection(self.columns)
@@ -88,8 +96,21 @@ class SpatialRegression:
     def _logdet(self, phi: Array) -> float:
         return sum(f.logdet(float(value)) for f, value in zip(self.filters, phi, strict=True))
 
+    def _removed(self, phi: Array) -> Array:
+        """What the periods' means take from each log-determinant and its two derivatives, a row for each filter."""
+        if self.means is None:
+            return np.zeros((len(phi), 3))
+        gains = [log_gain(f, float(value)) for f, value in zip(self.filters, phi, strict=True)]
+        return self.means.periods * np.reshape(gains, (len(phi), 3))
+
+    def logdet_derivatives(self, phi: Array) -> Array:
+        """The first two derivatives of the profile likelihood's log-determinants, a row for each filter."""
+        whole = [f.logdet_derivatives(value) for f, value in zip(self.filters, phi, strict=True)]
+        return np.reshape(whole, (len(phi), 2)) - self._removed(phi)[:, 1:]
+
     def _loglik(self, phi: Array, squares: float) -> float:
-        return self._logdet(phi) - self.n / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / self.n) + 1)
+        logdet = self._logdet(phi) - float(self._removed(phi)[:, 0].sum())
+        return logdet - self.dof / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / self.dof) + 1)
 
     def profile(self, phi: Array) -> Profile:
         """The profile log-likelihood with its exact gradient and Hessian."""
@@ -119,8 +140,8 @@ class SpatialRegression:
         squares = max(float(eps @ eps), 1e-300)
         pull = eps @ directions / squares
         curvature = (directions.T @ directions + second) / squares
-        dets = np.reshape([f.logdet_derivatives(v) for f, v in zip(self.filters, phi, strict=True)], (d, 2))
-        sigma = math.sqrt(squares / self.n)
+        dets = self.logdet_derivatives(phi)
+        sigma = math.sqrt(squares / self.dof)
         return Profile(
             phi=phi,
             projection=projection,
@@ -128,8 +149,8 @@ class SpatialRegression:
             innovations=eps,
             sigma=sigma,
             loglik=self._loglik(phi, squares),
-            gradient=dets[:, 0] - self.n * pull,
-            hessian=np.diag(dets[:, 1]) - self.n * (curvature - 2 * np.outer(pull, pull)),
+            gradient=dets[:, 0] - self.dof * pull,
+            hessian=np.diag(dets[:, 1]) - self.dof * (curvature - 2 * np.outer(pull, pull)),
             directions=directions,
             coefficient_slopes=shift + projection.inverse @ moved,
             sigma_slopes=sigma * pull,

@@ -3,6 +3,9 @@
 Each score is a'ε + ε'Bε. With β and σ solved out, an estimate's error is a linear map of three
 parts: β's error at the true φ, φ's own, and σ's at the true φ. Covariances are returned as roots
 F with F F' = cov, because the intercept and α can be too closely correlated for the matrix itself.
+
+Under the two-way transformation the residuals are centred in each period, so a form T has the same value
+as T − 1p' for any p. `PeriodMeans.shift` gives the p at which the formulas hold as they stand.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from bayes_mex.numerics.filters import Exponential
 from bayes_mex.numerics.optimize import find_root, jacobian
 from bayes_mex.numerics.probing import Probes
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
+from bayes_mex.numerics.two_way import joined_probes
 
 
 class Sandwich:
@@ -26,12 +30,14 @@ class Sandwich:
         filters = regression.filters
         shared = len(filters) < 2 or (filters[0].matrix != filters[1].matrix).nnz == 0
         self._conjugated = not shared
-        # Then every B is a weights matrix, with a zero diagonal, and QML is robust as it stands.
+        # Then every T is a weights matrix, with a zero diagonal.
         self.hollow = shared and all(isinstance(f, Exponential) for f in filters)
+        self._qml_is_robust = not filters or (self.hollow and regression.means is None)
 
     @cached_property
     def probes(self) -> Probes:
-        return Probes([f.matrix for f in self.regression.filters])
+        matrices, means = [f.matrix for f in self.regression.filters], self.regression.means
+        return Probes(matrices) if means is None else joined_probes(matrices, means.units, 64)
 
     def form(self, index: int, phi: Array, x: Array, transpose: bool = False) -> Array:
         """T x, where −ε'Tε / σ² is the quadratic part of the score of φ[index]."""
@@ -42,13 +48,24 @@ class Sandwich:
             return error.solve(phi[1], own.generator(value, error.apply(phi[1], x, True), True), True)
         return error.apply(phi[1], own.generator(value, error.solve(phi[1], x)))
 
+    def symmetric(self, index: int, phi: Array, x: Array) -> Array:
+        """(T + T') x."""
+        return self.form(index, phi, x) + self.form(index, phi, x, True)
+
     def diagonals(self, phi: Array, signs: Array | None = None) -> Array:
-        """diag T for each parameter, as columns."""
-        diagonals = np.zeros((self.regression.n, len(phi)))
+        """diag(T − 1p') for each parameter, as columns."""
+        return self._diagonals_and_shifts(phi, signs)[0]
+
+    def _diagonals_and_shifts(self, phi: Array, signs: Array | None = None) -> tuple[Array, Array]:
+        n, means = self.regression.n, self.regression.means
+        diagonals, shifts = np.zeros((2, n, len(phi)))
         for index, own in enumerate(self.regression.filters):
             if not isinstance(own, Exponential) or (index == 0 and self._conjugated):
                 diagonals[:, index] = self.probes.diagonal(partial(self.form, index, phi), signs)
-        return diagonals
+            if means:
+                outside = self.symmetric(index, phi, np.ones(n)) - 2 * diagonals[:, index]
+                shifts[:, index] = means.shift(outside)
+        return diagonals - shifts, shifts
 
     def probing_error(self, phi: Array) -> float:
         """The largest relative error of the diagonals of I + T."""
@@ -72,7 +89,7 @@ class Sandwich:
                 mean, formed = np.zeros_like(eps), formed + self.form(index, at.phi, eps, True)
             formed -= removed[:, index]
             parts[:, index] = formed - at.projection.split(formed)[1] - mean
-        return parts
+        return self.regression.means.centred(parts) if self.regression.means else parts
 
     def root(self, at: Profile, inverse_slope: Array, meat: Array) -> Array:
         """Map the variance of (X'ε, φ's moments, ε'ε) to the estimates."""
@@ -80,13 +97,13 @@ class Sandwich:
         effect = np.zeros((k + d + 1, k + d + 1))
         effect[:k, :k] = at.projection.inverse
         effect[:, k:-1] = np.vstack([at.coefficient_slopes, np.eye(d), at.sigma_slopes]) @ inverse_slope
-        effect[-1, -1] = 1 / (2 * at.sigma * self.regression.n)
+        effect[-1, -1] = 1 / (2 * at.sigma * self.regression.dof)
         root = effect @ covariance_root(meat)
         root[:k] = self.regression.basis @ root[:k]
         return root
 
     def quasi_likelihood(self, at: Profile, signs: Array | None = None) -> Array:
-        """The observed information, corrected for the errors' skewness and kurtosis."""
+        """The observed information, corrected for the skewness and kurtosis of rows that are independent."""
         n, k, eps, variance = self.regression.n, len(at.coefficients), at.innovations, at.sigma**2
         diagonals = self.diagonals(at.phi, signs)
         linear = np.column_stack([at.projection.columns, self.linear_parts(at, 0 * diagonals), np.zeros(n)])
@@ -111,7 +128,7 @@ class Sandwich:
 
     def robust_estimate(self, start: Profile) -> tuple[Profile, bool]:
         """Solve the scores with their diagonals removed, which have mean zero whatever the variances."""
-        if self.hollow:
+        if self._qml_is_robust:
             return start, True
         phi, solved = find_root(self._moments, start.phi, self.spread(start), *self.regression.limits)
         return self.regression.profile(phi), solved
@@ -119,20 +136,23 @@ class Sandwich:
     def robust(self, at: Profile) -> Array:
         """The sandwich of the robust estimate, with each variance replaced by its squared residual."""
         k, d, eps = len(at.coefficients), len(at.phi), at.innovations
-        diagonals = self.diagonals(at.phi)
+        means, share = self.regression.means, self.regression.share
+        diagonals, shifts = self._diagonals_and_shifts(at.phi)
         linear = np.column_stack([at.projection.columns, self.linear_parts(at, 2 * diagonals * eps[:, None])])
-        terms = np.column_stack([linear * eps[:, None], eps**2 - at.sigma**2])
+        errors = eps[:, None] / share**0.5
+        terms = np.column_stack([linear * errors, eps**2 - share * at.sigma**2])
         meat = terms.T @ terms
         if d == 0:
             return self.root(at, np.zeros((0, 0)), meat)
-        size = np.abs(eps)[:, None]
+        size = np.abs(errors)
         for block in self.probes.blocks():
-            x = size * block
-            forms = [
-                size * (self.form(i, at.phi, x) + self.form(i, at.phi, x, True) - 2 * diagonals[:, [i]] * x)
-                for i in range(d)
-            ]
+            x, forms = size * block, []
+            for index in range(d):
+                formed = self.symmetric(index, at.phi, x) - 2 * diagonals[:, [index]] * x
+                if means:
+                    formed -= means.shifted(shifts[:, [index]], x)
+                forms.append(size * formed)
             meat[k:-1, k:-1] += [[np.vdot(a, b) / 2 for a in forms] for b in forms]
         steps = 1e-3 * np.minimum(self.spread(at), self.regression.room(at.phi))
-        slope = at.sigma**2 * at.hessian if self.hollow else jacobian(self._moments, at.phi, steps)
+        slope = at.sigma**2 * at.hessian if self._qml_is_robust else jacobian(self._moments, at.phi, steps)
         return self.root(at, -np.linalg.inv(slope), meat)

@@ -69,13 +69,15 @@ def test_derivatives_are_those_of_the_value(process, shared):
 
 @pytest.mark.parametrize("process", ["mess", "sar"])
 @pytest.mark.parametrize("roles", [r for size in range(4) for r in itertools.combinations(ROLES, size)])
-def test_martingale_differences_sum_to_the_score(roles, process):
-    model = dynamic(*simulated(14, 4, 4, process), roles=roles, process=process)
+@pytest.mark.parametrize("time_effects", [False, True])
+def test_martingale_differences_sum_to_the_score(time_effects, roles, process):
+    model = dynamic(*simulated(14, 4, 4, process), roles=roles, process=process, time_effects=time_effects)
     theta = model.engine.transition.whole(THETA[model.engine.transition.free])
     terms = ordered(
         differences(model.engine.likelihood, model.engine.likelihood.at(theta)), np.arange(14)[::-1]
     )
-    np.testing.assert_allclose(terms.sum(axis=0), [0, 0, *adjusted(model, theta)[1], 0], atol=1e-8)
+    score = [*np.zeros(len(model.terms)), *adjusted(model, theta)[1], 0]
+    np.testing.assert_allclose(terms.sum(axis=0), score, atol=1e-8)
     assert np.isfinite(model.estimate().std_errors).all()
 
 
@@ -224,7 +226,7 @@ def test_rows_labels_and_units_of_measurement_do_not_matter(seed, power):
     np.testing.assert_allclose(found.std_errors / factors, expected.std_errors, rtol=1e-4)
 
 
-def test_period_effects_are_dummies():
+def test_period_effects_may_come_from_the_formula():
     data, weights = simulated(30, 4, 8)
     found = dynamic(data, weights, time_effects=True).estimate()
     with pytest.warns(bm.BayesMexWarning, match="absorbed by the other period terms"):
@@ -300,9 +302,16 @@ def test_equivalent_coefficients_have_the_same_total_impacts(process):
 
 
 @pytest.mark.parametrize(
-    ("process", "shared"), [("mess", True), ("mess", False), ("sar", True), ("sar", False)]
+    ("process", "shared", "time_effects"),
+    [
+        *itertools.product(["mess", "sar"], [True, False], [False]),
+        ("sar", True, True),
+        ("mess", False, True),
+    ],
 )
-def test_large_networks_agree_with_exact_traces_and_report_their_error(process, shared, monkeypatch):
+def test_large_networks_agree_with_exact_traces_and_report_their_error(
+    process, shared, time_effects, monkeypatch
+):
     """300 units, once exactly and once through the probes that a large network gets."""
     rng, n = np.random.default_rng(12), 300
     queen, rook = (make(15, 20).normalized("row").matrix for make in (networks.queen, networks.rook))
@@ -314,7 +323,7 @@ def test_large_networks_agree_with_exact_traces_and_report_their_error(process, 
         zip(blank.structure.parameters, [2, -1, 0.4 - blank.engine.offset, -0.3, 0.2, 0.3, 1], strict=True)
     )
     data["y"] = blank.simulate(truth, seed=1)
-    exact = dynamic(data, weights, process=process).estimate()
+    exact = dynamic(data, weights, process=process, time_effects=time_effects).estimate()
     impacts, radius = exact.impacts(), exact.spectral_radius
     assert exact.details["trace_error"] == exact.details["covariance_error"] == 0
 
@@ -330,7 +339,7 @@ def test_large_networks_agree_with_exact_traces_and_report_their_error(process, 
     monkeypatch.setattr(bm.numerics.probing.Probes, "__init__", approximate)
     for module in (spectrum, transition):
         monkeypatch.setattr(module, "DENSE_EIGENVALUES", 10)
-    found = dynamic(data, weights, process=process).estimate()
+    found = dynamic(data, weights, process=process, time_effects=time_effects).estimate()
     shift = np.abs((found.params - exact.params) / exact.std_errors).max()
     assert 0 < shift < min(0.01, 10 * found.details["trace_error"])
     assert 0 < found.details["covariance_error"] < 0.01 and "Traces:" in repr(found)

@@ -4,18 +4,21 @@
 
 Its gradient is the trace terms of Yang's (2022) adjusted score (2.18). It does not involve the outcome,
 so in the posterior it is a prior. Every method takes the first three elements of θ.
+
+Under the two-way transformation each trace loses φ^j, where Φ 1 = φ 1.
 """
 
 from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.probing import Probes, other_signs
+from bayes_mex.numerics.two_way import row_sum
 from bayes_mex.specifications.dynamic_panel.spectrum import Rule, Spectrum
 from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME, Transition
 
@@ -43,7 +46,19 @@ class SpectralAdjustment(Adjustment):
     def __init__(self, transition: Transition, periods: int, spectrum: Spectrum | None) -> None:
         super().__init__(transition, periods)
         self.spectrum = spectrum
-        self.rule = spectrum.trace if spectrum else Rule(np.zeros(1), np.full(1, float(transition.n)))
+        plain = Rule(np.zeros(1), np.full(1, float(transition.free_units)))
+        self.rule = self._transformed(spectrum.trace) if spectrum else plain
+
+    def _transformed(self, rule: Rule) -> Rule:
+        """A rule for tr f(W), less the constant vector's part under the two-way transformation."""
+        own = self.transition.lag or self.transition.space_time
+        if not (self.transition.two_way and own and self.spectrum):
+            return rule
+        if not self.spectrum.exact:
+            return Rule(np.r_[rule.nodes, row_sum(own)], np.r_[rule.weights, -1.0])
+        # Where φ is explosive, subtracting its powers would cancel every digit.
+        at = np.abs(rule.nodes - row_sum(own)).argmin()
+        return Rule(np.delete(rule.nodes, at), np.delete(rule.weights, at))
 
     def value(self, theta: Array) -> float:
         lag, carry = self.transition.at_eigenvalues(theta, self.rule.nodes, self.rule.nodes)
@@ -66,7 +81,7 @@ class SpectralAdjustment(Adjustment):
         return float(rule(level)), rule(slope * first), hessian
 
     def gradient_error(self, theta: Array) -> Array:
-        other = self.spectrum.second_trace if self.spectrum else self.rule
+        other = self._transformed(self.spectrum.second_trace) if self.spectrum else self.rule
         return self._derivatives(theta, self.rule)[1] - self._derivatives(theta, other)[1]
 
 
@@ -82,13 +97,20 @@ class GeneralAdjustment(Adjustment):
         self._parts = functools.lru_cache(maxsize=2)(self._dense_parts)
 
     def _dense_parts(self, lag: float, space_time: float) -> tuple[Array, Array]:
-        """S⁻¹ and S⁻¹ D."""
-        inverse = self._dense(LAG, lag, True)
+        """S⁻¹ and S⁻¹ D. With centred columns, their products have the traces of the transformed ones."""
+        inverse = self.transition.centred(self._dense(LAG, lag, True))
         return inverse, self.transition.sign * (inverse @ self._dense(SPACE_TIME, space_time) - inverse)
+
+    def _signed(self, blocks: Iterable[Array]) -> Iterator[tuple[float, Array]]:
+        """The probes, whose forms add up to a trace, and the constant vector if its part is to be subtracted."""
+        yield from ((1.0, block) for block in blocks)
+        if self.transition.two_way:
+            yield -1 / self.transition.n, np.ones((self.transition.n, 1))
 
     def value(self, theta: Array) -> float:
         if self.probes is not None:
-            return sum(self._forward(theta, block)[0] for block in self.probes.blocks())
+            blocks = self._signed(self.probes.blocks())
+            return sum(factor * self._forward(theta, block)[0] for factor, block in blocks)
         inverse, moved = self._parts(theta[LAG], theta[SPACE_TIME])
         powers = [theta[0] * inverse + moved]
         total = self.weights[1] * np.trace(powers[0])
@@ -107,18 +129,19 @@ class GeneralAdjustment(Adjustment):
     def _probed(self, theta: Array, blocks: Iterable[Array]) -> tuple[float, Array]:
         """The value, and its gradient by a backward pass through the powers."""
         transition, total, gradient = self.transition, 0.0, np.zeros(3)
-        for block in blocks:
+        for factor, block in self._signed(blocks):
             value, powers = self._forward(theta, block)
-            total, pull = total + value, np.zeros_like(block)
+            total, pull = total + factor * value, np.zeros_like(block)
             for j in range(len(powers) - 1, 0, -1):
                 solved = transition.solve(LAG, theta[LAG], pull + self.weights[j] * block, True)
                 moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], solved, True)
                 through = -(pull + self.weights[j] * block) if transition.mess else solved
-                gradient += [
+                slopes = [
                     np.vdot(solved, powers[j - 1]),
                     np.vdot(through, self.matrices[0] @ powers[j]),
                     np.vdot(moved if transition.mess else solved, self.matrices[1] @ powers[j - 1]),
                 ]
+                gradient += factor * np.array(slopes)
                 pull = theta[0] * solved + transition.sign * (moved - solved)
         return total, gradient
 

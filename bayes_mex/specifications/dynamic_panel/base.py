@@ -22,6 +22,7 @@ from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditiona
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine, PanelEngine
 from bayes_mex.specifications.dynamic_panel.frame import PanelFrame
 from bayes_mex.specifications.dynamic_panel.layout import Layout, deviations, stacked
+from bayes_mex.specifications.dynamic_panel.periods import choose_two_way
 from bayes_mex.specifications.model import Model, read_priors
 
 
@@ -67,7 +68,10 @@ class FixedEffectsPanel(Model):
             priors=read_priors(priors),
             defaults=_defaults,
         )
-        self.engine = (DynamicEngine if initial else PanelEngine)(structure, layout, kind.exponential)
+        two_way = choose_two_way(layout, weights)
+        self.engine = (DynamicEngine if initial else PanelEngine)(
+            structure, layout, kind.exponential, two_way
+        )
         options = {"unit": unit, "time": time, "time_effects": time_effects, "process": process}
         super().__init__(structure, **given, **options, missing=missing)
 

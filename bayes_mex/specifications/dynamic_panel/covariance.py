@@ -7,6 +7,8 @@ elements of M_l, and these come from probes: exactly in a small network, and for
 
 Which unit is later is arbitrary, and among 48 units the choice can move a standard error by a third. So the
 outer product is averaged over all orders, which has a closed form.
+
+Under the two-way transformation the residuals are centred in each period, and so are the columns of each M_l.
 """
 
 from __future__ import annotations
@@ -27,11 +29,13 @@ class Differences:
     """The score in (β, free θ, σ), split among the units and their pairs.
 
     `own` has a row for each unit. `pairs` has, for each column of `own` that has such terms, a symmetric
-    matrix with the term that two units share.
+    matrix with the term that two units share. Residuals that are centred in each period keep a `share` of
+    the errors' variance.
     """
 
     own: Array
     pairs: dict[int, Sparse]
+    share: float
 
     def outer_root(self) -> Array:
         """F with F'F the outer product of the martingale differences, averaged over the units' orders.
@@ -48,7 +52,8 @@ class Differences:
         middle = self.own + sums / 2
         # The mean is zero at a root of the adjusted score, but not at the conditional maximum.
         rows = np.vstack([middle - middle.mean(axis=0), sums / 12**0.5, rest])
-        return np.asarray(np.linalg.qr(rows, mode="r"))
+        # A pair's variance loses that share twice, once in each residual. So does a unit's, since the rows sum to zero.
+        return np.asarray(np.linalg.qr(rows, mode="r")) / self.share
 
 
 def _probes(transition: Transition, signs: Array | None) -> Iterator[tuple[Array, Array, Array]]:
@@ -107,6 +112,7 @@ def _forms(
 def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -> Differences:
     transition, theta, variance = likelihood.transition, at.theta, at.sigma**2
     n, count = likelihood.y.shape
+    share = transition.free_units / n
     changes = np.diff(likelihood.levels, axis=1)
     now, before = changes[:, 1:], changes[:, :-1]
     regressors = np.diff(likelihood.regressors, axis=1) @ likelihood.basis
@@ -132,12 +138,13 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
     # Minus the expectation of Σ_t e_it Δε_{i,t−l} / σ², with the initial difference as Δε_1.
     centring = np.r_[-count, inverse[0]]
     if not transition.filters:
-        own[:, PERSISTENCE] += centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
+        own[:, PERSISTENCE] += share * centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
     moved_terms = {which: scipy.sparse.csr_array((n, n)) for which in transition.free if transition.filters}
     for block, owner, sign in _probes(transition, signs) if transition.filters else ():
         partners, pairs = eps[owner], np.zeros((4, *block.shape))
         products = [np.einsum("it,ict->ic", e[:, j:], partners[..., : count - j]) for j in range(count + 1)]
-        for which, lag, form in _forms(transition, theta, block, count):
+        for which, lag, whole in _forms(transition, theta, block, count):
+            form = transition.centred(whole)
             own[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
             pairs[which] += form * products[lag]
         pairs *= sign * (owner != np.arange(n)[:, None]) / variance
@@ -145,10 +152,11 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
         places = np.repeat(np.arange(n), block.shape[1]), owner.ravel()
         for which in transition.free:
             moved_terms[which] += scipy.sparse.csr_array((pairs[which].ravel(), places), shape=(n, n))
-    spread = ((e * eps).sum(axis=1) / variance - count) / at.sigma
+    spread = ((e * eps).sum(axis=1) / variance - share * count) / at.sigma
     return Differences(
         np.column_stack([rows[:, :-4], own[:, transition.free], spread]),
         {column: q + q.T for column, q in enumerate(moved_terms.values(), len(at.coefficients))},
+        share,
     )
 
 

@@ -11,7 +11,8 @@ from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.probing import Probes
-from bayes_mex.specifications.dynamic_panel.spectrum import Rule, Spectrum, arnoldi, common_row_sum
+from bayes_mex.numerics.two_way import common_row_sum
+from bayes_mex.specifications.dynamic_panel.spectrum import Rule, Spectrum, arnoldi
 from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME, Transition
 
 _FEW = 30  # so few points are computed one by one, and not tabulated

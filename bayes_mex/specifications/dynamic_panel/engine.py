@@ -29,7 +29,7 @@ from bayes_mex.specifications.dynamic_panel.transition import SPACE_TIME, Transi
 class PanelEngine:
     """`names` are the parameters behind the free elements of θ. The persistence is the first plus `offset`."""
 
-    def __init__(self, structure: Structure, layout: Layout, exponential: bool) -> None:
+    def __init__(self, structure: Structure, layout: Layout, exponential: bool, two_way: bool) -> None:
         self.structure, self.layout, carry = structure, layout, structure.carry
         space_time = None if carry is None else carry.process
         self.transition = Transition(
@@ -39,6 +39,7 @@ class PanelEngine:
             structure.error,
             mess=exponential,
             dynamic=carry is not None,
+            two_way=two_way,
         )
         self.names = [process.name for process in self.transition.filters.values()]
         self.offset = 0.0

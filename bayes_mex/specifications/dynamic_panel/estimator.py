@@ -13,8 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_mex.components.process import Process
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
 from bayes_mex.numerics.optimize import Maximum, distinct, grid_peaks, maximize, search
+from bayes_mex.numerics.two_way import log_gain
 from bayes_mex.specifications.dynamic_panel.adjustment import Adjustment
 from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, SPACE_TIME, Transition
@@ -51,13 +53,29 @@ class Likelihood:
         self.y, self.before = deviations(y[:, 1:]), deviations(y[:, :-1])
         columns, self.basis = orthonormalize(stacked(deviations(regressors)))
         self.columns = columns.reshape(*self.y.shape, len(self.basis))
-        self.dof, self.copies = self.y.size, self.y.shape[1]
+        self.copies = self.y.shape[1]
+        self.dof = transition.free_units * self.copies
         self.step = np.array([0.25, 0.5, 0.5, 1.0])[transition.free] / transition.scales[transition.free]
         self.bound = np.minimum(transition.bounds, [np.inf, *(12 / transition.scales[1:])])[transition.free]
 
-    def logdet(self, theta: Array) -> float:
-        filters = self.transition.filters
-        return self.copies * sum(filters[at].logdet(float(theta[at])) for at in (LAG, ERROR) if at in filters)
+    @property
+    def _determined(self) -> dict[int, Process]:
+        """The filters that have a Jacobian, by their place in θ."""
+        return {at: own for at, own in self.transition.filters.items() if at != SPACE_TIME}
+
+    def _logdet(self, theta: Array) -> float:
+        return self.copies * sum(own.logdet(float(theta[at])) for at, own in self._determined.items())
+
+    def _removed(self, theta: Array) -> Array:
+        """What the two-way transformation takes from each log-determinant and its two derivatives."""
+        removed = np.zeros((4, 3))
+        for at, own in self._determined.items() if self.transition.two_way else ():
+            removed[at] = self.copies * log_gain(own, float(theta[at]))
+        return removed
+
+    def _profiled(self, theta: Array, squares: float) -> float:
+        logdet = self._logdet(theta) - float(self._removed(theta)[:, 0].sum())
+        return logdet - self.dof / 2 * (math.log(2 * math.pi * squares / self.dof) + 1)
 
     def disturbances(self, theta: Array, beta: Array) -> Array:
         """S y − A y₋₁ − X β, in deviations."""
@@ -65,8 +83,9 @@ class Likelihood:
         return self.transition.apply(LAG, theta[LAG], self.y) - fitted
 
     def exact(self, theta: Array, beta: Array, sigma: float) -> float:
+        """The log-density of all deviations, given the period effects in β, as the posterior has it."""
         eps = self.transition.apply(ERROR, theta[ERROR], self.disturbances(theta, beta))
-        level = self.logdet(theta) - self.dof / 2 * math.log(2 * math.pi * sigma**2)
+        level = self._logdet(theta) - self.y.size / 2 * math.log(2 * math.pi * sigma**2)
         return level - float(np.vdot(eps, eps)) / (2 * sigma**2)
 
     def at(self, theta: Array) -> Point:
@@ -103,14 +122,14 @@ class Likelihood:
         first, variance = stacked(first), max(float(residual @ residual), 1e-300) / self.dof
         sigma, pulls = math.sqrt(variance), residual @ first / variance
         determinants = np.zeros((4, 2))
-        for which in {LAG, ERROR} & set(transition.filters):
-            determinants[which] = transition.filters[which].logdet_derivatives(float(theta[which]))
-        determinants = self.copies * determinants[transition.free]
+        for which, own in self._determined.items():
+            determinants[which] = own.logdet_derivatives(float(theta[which]))
+        determinants = (self.copies * determinants - self._removed(theta)[:, 1:])[transition.free]
         information = np.empty((size + 1, size + 1))
         information[:-1, :-1] = (first.T @ first + second) / variance
         information[k:-1, k:-1] -= np.diag(determinants[:, 1])
         information[-1] = information[:, -1] = np.r_[-2 * pulls / sigma, 2 * self.dof / variance]
-        loglik = self.logdet(theta) - self.dof / 2 * (math.log(2 * math.pi * variance) + 1)
+        loglik = self._profiled(theta, self.dof * variance)
         return Point(theta, coefficients, sigma, loglik, determinants[:, 0] - pulls[k:], information)
 
     def _starts(self) -> list[Array]:
@@ -138,7 +157,7 @@ class Likelihood:
             if transition.space_time:
                 scale = transition.scales[SPACE_TIME]
                 points[:, j, SPACE_TIME] = np.arcsinh(fit[1] * scale) / scale if transition.mess else fit[1]
-            values[:, j] = [self.logdet(point) for point in points[:, j]] - self.dof / 2 * np.log(squares)
+            values[:, j] = list(map(self._profiled, points[:, j], squares))
         return [
             np.clip(points[peak][transition.free], -0.9 * self.bound, 0.9 * self.bound)
             for peak in grid_peaks(values)

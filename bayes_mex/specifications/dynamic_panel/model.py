@@ -46,7 +46,7 @@ class DynamicPanel(FixedEffectsPanel):
     lag, space_time, error
         W₁, W₂ and W₃: anything that `Weights` accepts. Leave one out to drop its term.
     time_effects
-        Add an effect for each period.
+        Add an effect for each period. It leaves no bias if each matrix has rows of one common sum.
     process
         "mess", or "sar" for (I − ρ₁W₁) y_t = (persistence · I + ρ₂W₂) y_{t−1} + …, (I − ρ₃W₃) u_t = ε_t.
     priors

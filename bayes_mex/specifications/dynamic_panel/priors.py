@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ from bayes_mex.backend.builder import Builder, log_prior
 from bayes_mex.backend.ops.filter import GraphProcess
 from bayes_mex.backend.ops.table import table_at
 from bayes_mex.backend.symbolic import AS_INPUTS, constant
+from bayes_mex.components.process import LOGDET_REACH, Process
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.axes import Axis, tabulate_on
+from bayes_mex.numerics.two_way import log_gain, row_sum
 from bayes_mex.specifications.dynamic_panel.adjustment import SpectralAdjustment
 from bayes_mex.specifications.dynamic_panel.anchor import CAPPED, Anchor
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine, PanelEngine
@@ -24,30 +27,46 @@ from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME
 
 
 def add_period_prior(engine: PanelEngine, values: Any, xp: Algebra, axes: Sequence[Axis] = ()) -> None:
-    """Scale the period effects' flat prior by |R 1|, as Jeffreys's rule does.
+    """Scale the period effects' wide prior, so that integrating them out does not pull the spatial parameters.
 
-    Integrating them out would otherwise pull the error parameter, once for each period, away from
-    the estimate, and the lag parameter with it in the other direction. With `axes`, of which the error
-    parameter's is the last, the prior is tabulated.
+    That integral has the factor 1 / |R 1| for each period, which the two-way transformation's likelihood has
+    too. It lacks 1 / s, where S 1 = s 1, so this is the prior. Without the transformation the prior is |R 1|, as
+    by Jeffreys's rule, which keeps the posterior at the estimate. With a table's `axes`, it is tabulated.
     """
-    error = engine.structure.error
-    if error is None or not engine.layout.every_period:
+    two_way, count = engine.transition.two_way, engine.structure.frame.periods - 1
+    process = engine.structure.lag if two_way else engine.structure.error
+    if process is None or not engine.layout.every_period:
         return
-    value, ones = values[error.name], np.ones(error.n)
-    half_count = (engine.structure.frame.periods - 1) / 2
-
-    def volume(filtered: Any, xp: Algebra) -> Any:
-        return xp.asarray(half_count) * xp.log((filtered * filtered).mean())
+    value, log_scale = values[process.name], _inverse_gain if two_way else _filtered_length
 
     def exact(point: Array) -> Array:
-        return np.array([volume(error.apply(point[0], ones), NUMERIC)])
+        return np.array([count * log_scale(process, point[0], NUMERIC)])
 
     if axes:
-        table = tabulate_on(axes[-1:], exact, 1e-6)
-        prior = table_at(table, pt.stack([axes[-1].link(value, xp)]))[0]
+        axis = axes[engine.names.index(process.name)]
+        prior = table_at(tabulate_on([axis], exact, 1e-6), pt.stack([axis.link(value, xp)]))[0]
     else:
-        prior = volume(GraphProcess(error, value, xp, logdets=False).apply(xp.asarray(ones)), xp)
+        prior = xp.asarray(float(count)) * log_scale(process, value, xp)
     pm.Potential("period_effects_prior", prior)
+
+
+def _inverse_gain(lag: Process, value: Any, xp: Algebra) -> Any:
+    """−log s."""
+    if xp is NUMERIC:
+        return -log_gain(lag, value)[0]
+    reach = value * xp.asarray(row_sum(lag))
+    # A graph's log-determinant stops falling at the end of its table, so this must stop rising there.
+    return -reach if lag.exponential else -pt.log1p(-pt.minimum(reach, math.tanh(LOGDET_REACH)))
+
+
+def _filtered_length(error: Process, value: Any, xp: Algebra) -> Any:
+    """log |R 1|, less its value at R = I."""
+    ones = np.ones(error.n)
+    if xp is NUMERIC:
+        filtered = error.apply(value, ones)
+    else:
+        filtered = GraphProcess(error, value, xp, logdets=False).apply(xp.asarray(ones))
+    return xp.log((filtered * filtered).mean()) / 2
 
 
 def whole_theta(engine: DynamicEngine, values: Any, xp: Algebra) -> list[Any]:

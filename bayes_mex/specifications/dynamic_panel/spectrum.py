@@ -61,12 +61,6 @@ def quadrature(matrix: Sparse, blocks: Iterable[Array], steps: int = _STEPS) -> 
     return Rule(np.concatenate(nodes), np.concatenate(weights))
 
 
-def common_row_sum(matrix: Sparse) -> float | None:
-    """The eigenvalue of the constant vector, if it has one."""
-    sums = matrix.sum(axis=1)
-    return float(sums[0]) if np.ptp(sums) <= 1e-9 * abs(sums[0]) else None
-
-
 class Spectrum:
     """What the dynamic model needs to know of one weights matrix."""
 

@@ -14,6 +14,7 @@ from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, acro
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
+from bayes_mex.numerics.two_way import PeriodMeans
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.clusters import Clusters
@@ -54,14 +55,16 @@ def _quasi_likelihood(copies: int, sandwich: Sandwich, profile: Profile, signs: 
     Deviations of independent errors are only uncorrelated. Skewness then drops out, and kurtosis enters
     through the variance of each unit's sum of squares.
     """
-    n, k, variance = sandwich.regression.n, len(profile.coefficients), profile.sigma**2
+    regression, k, variance = sandwich.regression, len(profile.coefficients), profile.sigma**2
     meat = np.zeros((k + len(profile.phi) + 1,) * 2)
     meat[:k, :k] = variance * profile.projection.gram
     meat[k:-1, k:-1] = -(variance**2) * profile.hessian
-    meat[-1, -1] = 2 * n * variance**2
+    meat[-1, -1] = 2 * regression.dof * variance**2
     slopes = profile.sigma_slopes / profile.sigma - sandwich.diagonals(profile.phi, signs)
-    diagonal = np.column_stack([slopes, np.ones(n)])
-    sums = (profile.innovations.reshape(-1, copies) ** 2).sum(axis=1)
+    # Centring in each period shrinks these diagonals by 1 − 2 / n, and σ's own and the squares by 1 − 1 / n.
+    share = regression.share
+    diagonal = np.column_stack([(2 * share - 1) * slopes, np.full(regression.n, share)]) / share
+    sums = (profile.innovations.reshape(-1, copies) ** 2).sum(axis=1) / share
     meat[k:, k:] += (sums.var() / copies - 2 * variance**2) * (diagonal.T @ diagonal)
     return sandwich.root(profile, -np.linalg.inv(profile.hessian) / variance, meat)
 
@@ -82,7 +85,7 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
     lag, error
         W and M: anything that `Weights` accepts. Leave one out to drop its term.
     time_effects
-        Add an effect for each period.
+        Add an effect for each period. It leaves no bias if each matrix has rows of one common sum.
     process
         "mess", or "sar" for I − ρW in place of each exponential.
     priors
@@ -154,7 +157,9 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
             return _RepeatedAutoregressive(single, y.shape[1])
 
         regressors = stacked(deviations(self.engine.layout.regressors))
-        return SpatialRegression(y.ravel(), regressors, repeated(transition.lag), repeated(transition.error))
+        lag, error = repeated(transition.lag), repeated(transition.error)
+        means = PeriodMeans(*y.shape) if transition.two_way else None
+        return SpatialRegression(y.ravel(), regressors, lag, error, means=means)
 
     def _surface(self, estimate: Estimate) -> Surface:
         return spatial.regression_surface(self._regression, estimate)

@@ -24,7 +24,10 @@ _ORDERS = 24  # of the exponential's series, enough for a norm of 2
 
 
 class Transition:
-    """The filters of a panel. `free` lists the elements of θ that the model has."""
+    """The filters of a panel. `free` lists the elements of θ that the model has.
+
+    Under the `two_way` transformation, estimates count n − 1 `free_units`, and leave out the constant vector.
+    """
 
     def __init__(
         self,
@@ -35,10 +38,12 @@ class Transition:
         *,
         mess: bool,
         dynamic: bool,
+        two_way: bool,
     ) -> None:
         self.n, self.lag, self.space_time, self.error, self.mess = n, lag, space_time, error, mess
         self.filters = {at: f for at, f in enumerate((lag, space_time, error), LAG) if f is not None}
         self.free = [PERSISTENCE] * dynamic + list(self.filters)
+        self.two_way, self.free_units = two_way, n - two_way
         self.sign = 1.0 if mess else -1.0  # D = sign · (filter − I)
         self._powers: dict[int, Array] = {}
         self.small = n <= DENSE_EIGENVALUES
@@ -63,6 +68,10 @@ class Transition:
         theta = np.zeros((*free.shape[:-1], 4))
         theta[..., self.free] = free
         return theta
+
+    def centred(self, x: Array) -> Array:
+        """x less its mean over the units, under the two-way transformation."""
+        return x - x.mean(axis=0) if self.two_way else x
 
     def apply(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
         if self.mess and self.n <= _TINY and which in self.filters and not np.ndim(value):
