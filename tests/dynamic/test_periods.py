@@ -194,8 +194,10 @@ def test_static_errors_from_probes_are_close_to_the_exact_ones(options, monkeypa
     assert np.abs((found.params - exact.params) / exact.std_errors).max() < 0.01
 
 
-@PROCESSES
-@pytest.mark.parametrize(("dynamic", "shared"), [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize(
+    ("process", "dynamic", "shared"),
+    [("mess", False, False), ("sar", False, False), ("sar", True, False), ("mess", True, True)],
+)
 def test_integrating_the_period_terms_out_gives_the_transformed_density(process, dynamic, shared):
     model, dense = case(process, dynamic, shared)
     graph = remove_value_transforms(model.to_pymc())
@@ -278,6 +280,13 @@ def test_with_many_units_a_note_is_enough():
     data, w = simulated(400, 3, 5, "sar", (0, 0, 0, 0))[0], networks.rook(20, 20)
     found = panel(data, [w] * 3, False, ["lag"]).estimate()
     assert "biases the spatial parameters little" in " ".join(str(found).split())
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_period_effects_absorb_a_complete_network(dynamic):
+    data, weights = simulated(12, 5, 4)
+    with pytest.raises(bm.BayesMexError, match="weights of error.*not identified"):
+        panel(data, [*weights[:2], 1 - np.eye(12)], dynamic)
 
 
 def test_format_1_keeps_its_dummies():

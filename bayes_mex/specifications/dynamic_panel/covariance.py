@@ -109,6 +109,22 @@ def _forms(
         shock = theta[PERSISTENCE] * state + transition.sign * (moved - state)
 
 
+def _centred_forms(
+    transition: Transition, theta: Array, block: Array, sign: Array, count: int
+) -> Iterator[tuple[int, int, Array]]:
+    """The same, with each M_l less its column means under the two-way transformation."""
+    forms = _forms(transition, theta, block, count)
+    if transition.small or not transition.two_way:
+        return ((which, lag, transition.centred(form)) for which, lag, form in forms)
+    # Probes reach only near pairs. Where M 1 = m 1, centring lowers the sum of all squared elements by m², and
+    # so does taking m / 2n from the near ones.
+    gains = (form.mean() for *_, form in _forms(transition, theta, np.ones((transition.n, 1)), count))
+    return (
+        (which, lag, form - sign * (gain / (2 * transition.n)))
+        for (which, lag, form), gain in zip(forms, gains, strict=True)
+    )
+
+
 def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -> Differences:
     transition, theta, variance = likelihood.transition, at.theta, at.sigma**2
     n, count = likelihood.y.shape
@@ -143,8 +159,7 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
     for block, owner, sign in _probes(transition, signs) if transition.filters else ():
         partners, pairs = eps[owner], np.zeros((4, *block.shape))
         products = [np.einsum("it,ict->ic", e[:, j:], partners[..., : count - j]) for j in range(count + 1)]
-        for which, lag, whole in _forms(transition, theta, block, count):
-            form = transition.centred(whole)
+        for which, lag, form in _centred_forms(transition, theta, block, sign, count):
             own[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
             pairs[which] += form * products[lag]
         pairs *= sign * (owner != np.arange(n)[:, None]) / variance

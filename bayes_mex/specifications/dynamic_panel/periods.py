@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from bayes_mex import conventions
 from bayes_mex.data.weights.weights import Weights
-from bayes_mex.errors import examples
+from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Sparse
 from bayes_mex.numerics.two_way import common_row_sum
 from bayes_mex.specifications.dynamic_panel.layout import Layout
@@ -19,6 +21,7 @@ def choose_two_way(layout: Layout, weights: Mapping[str, Weights]) -> bool:
     """Whether the two-way transformation applies. If only the weights prevent it, the design is told."""
     if not (conventions.since(2) and layout.every_period):
         return False
+    _refuse_complete_networks(weights)
     unequal = {role: own for role, own in weights.items() if common_row_sum(own.matrix) is None}
     if not unequal:
         return True
@@ -38,6 +41,16 @@ def choose_two_way(layout: Layout, weights: Mapping[str, Weights]) -> bool:
             f"standard errors unless the regressors are strong. {_remedy(unequal)}"
         )
     return False
+
+
+def _refuse_complete_networks(weights: Mapping[str, Weights]) -> None:
+    for role, own in weights.items():
+        links = own.matrix.data
+        if len(links) == own.n * (own.n - 1) and np.ptp(links) <= 1e-9 * abs(links[0]):
+            raise BayesMexError(
+                f"In the weights of {role}, every unit gives all others the same weight. The period effects then "
+                "absorb that term, so it is not identified. Use other weights, or leave out the period effects."
+            )
 
 
 def _dummy_bias(matrix: Sparse, periods: int) -> float:
