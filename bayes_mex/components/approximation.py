@@ -87,6 +87,8 @@ class Approximation:
             step = offset + self.regressors @ self._coefficients[:k, 0] + self._effects_total() - predictor
             cut_step = self._coefficients[k:, 0] - cuts
             share, length = damped(step, cuts, cut_step)
+            if family.additive:  # a step is in the outcome's units, and cannot overshoot
+                share, length = 1.0, length / self.values["sigma"]
             predictor, cuts = predictor + share * step, cuts + share * cut_step
             if length < 1e-3:
                 break

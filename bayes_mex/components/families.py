@@ -187,11 +187,9 @@ class Student(Additive):
         return predictor + extra[..., 0, None] * rng.standard_t(extra[..., 1, None], predictor.shape)
 
     def working(self, y: Array, predictor: Array, extra: Array) -> Working:
-        """Fisher scoring, since the observed curvature is negative in the tails."""
+        """The EM step, whose weights discount outliers. The observed curvature is negative in the tails."""
         (sigma, nu), errors = extra, y - predictor
-        information = (nu + 1) / (nu + 3) / sigma**2
-        score = (nu + 1) * errors / (nu * sigma**2 + errors * errors)
-        return Working.plain(predictor + score / information, np.full(len(y), information))
+        return Working.plain(y, (nu + 1) / (nu * sigma**2 + errors * errors))
 
     def defaults(self, spread: float) -> dict[str, Parameter]:
         """The prior of nu is that of Juárez and Steel (2010). It reaches from near 1 to nearly normal tails."""

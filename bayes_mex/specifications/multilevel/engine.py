@@ -13,12 +13,12 @@ import pandas as pd
 import scipy.special
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.families import Gaussian
+from bayes_mex.components.families import Gaussian, Student
 from bayes_mex.components.start import Start
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import BayesMexError, check_probability, suggestion
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.specifications.multilevel import effects, estimator
+from bayes_mex.specifications.multilevel import effects, estimator, tails
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal
 from bayes_mex.specifications.multilevel.tiers import Tier
 
@@ -52,6 +52,8 @@ class MultilevelEngine:
             return estimator.maximum_likelihood(
                 Marginal(self.tiers, self.region, frame.regressors, frame.y_less_offset)
             )
+        if isinstance(self.structure.family, Student):
+            return tails.student_maximum(self.tiers, self.region, frame.regressors, frame.y_less_offset)
         return estimator.penalized_quasi_likelihood(self.structure.family, self.tiers, self.region, frame)
 
     def tier(self, level: str) -> Tier:
@@ -90,6 +92,11 @@ class MultilevelEngine:
                 name, reach = tier.process.name, 0.4 / tier.process.scale
                 if is_weak or not errors[name] < reach:
                     values[name], errors[name] = float(np.clip(values[name], -reach, reach)), reach
+        if isinstance(self.structure.family, Student):
+            # Where the data hardly bound nu from above, its prior does.
+            usual, width = self.structure.parameters["nu"].bulk
+            if not errors["nu"] < min(width, values["nu"]):
+                values["nu"], errors["nu"] = min(values["nu"], usual + width / 2), width
         return Start(values, errors, fixed=False)
 
     def total_effects(self, draws: Draws) -> pd.DataFrame:

@@ -54,6 +54,11 @@ class Search:
         gains = [self._gain(at, float(value)) for at, value in enumerate(values)]
         return Hyper(np.abs(np.sinh(np.clip(point[:, 0], -20, 20))) * self.noise / gains, values)
 
+    def point(self, hyper: Hyper) -> Array:
+        gains = [self._gain(at, float(value)) for at, value in enumerate(hyper.values)]
+        sines = hyper.values / np.where(self.limits > 0, self.limits, 1.0)
+        return np.column_stack([np.arcsinh(hyper.ratios * gains / self.noise), np.arcsin(sines)])
+
     def value(self, point: Array) -> float:
         return max(self.marginal.value(self.hyper(point)), -1e100)
 
@@ -215,10 +220,8 @@ def penalized_quasi_likelihood(
         if (change < 1e-4 and searched) or (weights.min() < 1e-9 and change > 0.5 and searched):
             break
     assert found is not None
-    matrix, logdet = marginal.system(found.hyper)
-    logdet += np.linalg.slogdet(matrix[: marginal.q, : marginal.q])[1]
     penalty = effects @ smoother.pull(means)[:, 0]
-    loglik = family.log_density(y, predictor[None], extra[None]).sum() - (penalty + logdet) / 2
+    loglik = family.log_density(y, predictor[None], extra[None]).sum() - (penalty + smoother.logdet) / 2
     return Solution(
         marginal, found, float(loglik), change < 1e-2, dict(zip(family.names, extra, strict=True))
     )

@@ -40,7 +40,29 @@ class Profile:
     root: Array
 
 
-class Marginal:
+class Hierarchy:
+    """The levels, with the summed weights of each finest region's observations. `units` are the q coarser dummies."""
+
+    def __init__(self, tiers: Sequence[Tier], counts: Array) -> None:
+        self.tiers, self.counts = tiers, counts
+        units = [tier.members.T.toarray() for tier in tiers[1:]]
+        self.units = np.column_stack([np.zeros((len(counts), 0)), *units])
+        self.q = self.units.shape[1]
+        self._factors = tiers[0].factors(counts)
+
+    def factor(self, ratio: float, value: float) -> Factor:
+        return self._factors(float(ratio), float(value))
+
+    def coarse_root(self, hyper: Hyper) -> Array:
+        """From standard normal shocks to the coarser levels' effects over σ."""
+        root, at = np.zeros((self.q, self.q)), 0
+        for tier, ratio, value in zip(self.tiers[1:], hyper.ratios[1:], hyper.values[1:], strict=True):
+            root[at : at + tier.size, at : at + tier.size] = ratio * tier.inverse(value)
+            at += tier.size
+        return root
+
+
+class Marginal(Hierarchy):
     """With `weights`, the residual variances are their reciprocals and σ is 1. `rows` of [X, y] have no region.
 
     Coefficients are worked with as c, where β = start + basis @ c. [units, X @ basis, y − X @ start] has
@@ -56,11 +78,11 @@ class Marginal:
         weights: Array | None = None,
         rows: Array | None = None,
     ) -> None:
-        self.tiers, self.n, self.k, self.known_scale = tiers, len(y), regressors.shape[1], weights is not None
+        self.n, self.k, self.known_scale = len(y), regressors.shape[1], weights is not None
         n, k, size = self.n, self.k, tiers[0].size
         weights = np.ones(n) if weights is None else weights
         sums = scipy.sparse.csr_array((weights, (region, np.arange(n))), (size, n))
-        self.counts = np.bincount(region, weights, size)
+        super().__init__(tiers, np.bincount(region, weights, size))
         totals = np.column_stack([sums @ regressors, sums @ y])
         self.means = totals / np.where(self.counts > 0, self.counts, 1.0)[:, None]
         within = np.vstack([np.zeros((k + 1, k + 1)), *([] if rows is None else [rows])])
@@ -75,9 +97,6 @@ class Marginal:
         fitted = columns.T @ reduced[:, k]
         self.start, residual = self.basis @ fitted, reduced[:, k] - columns @ fitted
 
-        units = [tier.members.T.toarray() for tier in tiers[1:]]
-        self.units = np.column_stack([np.zeros((size, 0)), *units])
-        self.q = self.units.shape[1]
         between = np.pad(root * np.column_stack([np.ones(size), self.units]), ((k + 1, 0), (0, 0)))
         spanning = np.column_stack([between, columns])
         spanning /= np.maximum(np.linalg.norm(spanning, axis=0), 1e-300)
@@ -88,7 +107,6 @@ class Marginal:
         if not self.known_scale:
             self._check_error(within, float(np.linalg.norm(reduced[:, k])))
         self._within, self._between = basis[: k + 1].T @ basis[: k + 1], np.ascontiguousarray(basis[k + 1 :])
-        self._factors = tiers[0].factors(self.counts)
         self._slices: dict[tuple[float, float], Slice] = {}
 
     def _check_error(self, within: Array, size: float) -> None:
@@ -100,9 +118,6 @@ class Marginal:
                 "for each region, and MESS or SAR."
             )
 
-    def factor(self, ratio: float, value: float) -> Factor:
-        return self._factors(float(ratio), float(value))
-
     def slice(self, ratio: float, value: float) -> Slice:
         """The cross-products with the finest level integrated out."""
         key = (abs(float(ratio)), float(value))
@@ -113,14 +128,6 @@ class Marginal:
             found = np.linalg.cholesky(self._within + factor.gram(self._between)).T, factor.logdet
             self._slices[key] = found
         return found
-
-    def coarse_root(self, hyper: Hyper) -> Array:
-        """From standard normal shocks to the coarser levels' effects over σ."""
-        root, at = np.zeros((self.q, self.q)), 0
-        for tier, ratio, value in zip(self.tiers[1:], hyper.ratios[1:], hyper.values[1:], strict=True):
-            root[at : at + tier.size, at : at + tier.size] = ratio * tier.inverse(value)
-            at += tier.size
-        return root
 
     def system(self, hyper: Hyper, given: Slice | None = None) -> tuple[Array, float]:
         """The normal equations of (coarse shocks, c, y) over σ², and the finest level's log-determinant."""
@@ -170,16 +177,18 @@ class Marginal:
 class Smoother:
     """The law of the effects given the data and all parameters, in units of σ."""
 
-    def __init__(self, marginal: Marginal, hyper: Hyper) -> None:
-        self.marginal, self.counts = marginal, marginal.counts[:, None]
-        self.factor, self.root = (
-            marginal.factor(hyper.ratios[0], hyper.values[0]),
-            marginal.coarse_root(hyper),
-        )
-        self.loadings = marginal.units @ self.root
+    def __init__(self, levels: Hierarchy, hyper: Hyper) -> None:
+        self.counts = levels.counts[:, None]
+        self.factor, self.root = levels.factor(hyper.ratios[0], hyper.values[0]), levels.coarse_root(hyper)
+        self.loadings = levels.units @ self.root
         # What a coarse shock adds to each region's total once the finest effects have made room for it.
         self.net = self.loadings - self.factor.smooth(self.counts * self.loadings)
-        self.shocks = np.linalg.inv(np.eye(marginal.q) + self.loadings.T @ (self.counts * self.net))
+        self.shocks = np.linalg.inv(np.eye(levels.q) + self.loadings.T @ (self.counts * self.net))
+
+    @property
+    def logdet(self) -> float:
+        """log det Ω."""
+        return float(self.factor.logdet - np.linalg.slogdet(self.shocks)[1])
 
     def total(self, means: Array) -> Array:
         """The expected sum of each region's effects, for columns of mean residuals."""

@@ -1,4 +1,4 @@
-"""The mixed spatial ANOVA model, and its twins for discrete outcomes."""
+"""The mixed spatial ANOVA model, and its twins for heavy tails and discrete outcomes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.families import FAMILIES
+from bayes_mex.components.families import FAMILIES, Student
 from bayes_mex.components.priors import (
     Parameter,
 )
@@ -28,6 +28,7 @@ from bayes_mex.specifications.model import Model, read_priors
 from bayes_mex.specifications.multilevel import effects, inputs, results
 from bayes_mex.specifications.multilevel import levels as hierarchy
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
+from bayes_mex.specifications.multilevel.leave_out import StudentConditionals
 from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
@@ -58,8 +59,8 @@ class Multilevel(Model):
     regions
         A row for each finest region, observed or not, with each level's column and the region regressors.
     family
-        "gaussian"; "ordinal" (cumulative logits, with cutpoints in place of the intercept); "bernoulli"
-        (logit); or "poisson" (log).
+        "gaussian"; "student" (ε is `sigma` times a t variable with `nu` degrees of freedom); "ordinal"
+        (cumulative logits, with cutpoints in place of the intercept); "bernoulli" (logit); or "poisson" (log).
     offset
         A column or expression, such as "log(population)", that is added to the predictor. The formula's
         offset() does the same.
@@ -108,6 +109,7 @@ class Multilevel(Model):
             table = hierarchy.merge_regions(table, listed, levels)
         tiers, placed = hierarchy.build_tiers(levels, table, listed)
         reserved = ["sigma", "beta", *(name for t in tiers for name in (t.scale_name, t.spatial_name))]
+        reserved += ["nu"] * (family == "student")
         design = Design(
             formula,
             table,
@@ -157,10 +159,16 @@ class Multilevel(Model):
     def estimate(self, *, robust: bool = False) -> results.MultilevelEstimate:
         """Quasi-maximum likelihood, with errors that allow for skewness and kurtosis at every level.
 
-        `robust=True` also lets the coefficients' errors allow for unequal variances of ε. For the
-        discrete families this is penalised quasi-likelihood, an approximation that seeds `fit`.
+        `robust=True` also lets the coefficients' errors allow for unequal variances of ε. For Student-t
+        errors this is maximum likelihood, with the observed information. For the discrete families it is
+        penalised quasi-likelihood, an approximation that seeds `fit`.
         """
         check_choice("robust", robust, (False, True))
+        if robust and isinstance(self.structure.family, Student):
+            raise BayesMexError(
+                "robust=True needs family='gaussian': the multilevel model has no sandwich for Student-t errors. "
+                "Leave it out, or use that family if the errors' variance depends on the regressors."
+            )
         if robust and not self.engine.gaussian:
             raise BayesMexError(
                 "robust=True needs family='gaussian': a discrete outcome has no free variance."
@@ -188,7 +196,9 @@ class Multilevel(Model):
         return facts
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        engine, frame = self.engine, self.structure.frame
+        engine, frame, family = self.engine, self.structure.frame, self.structure.family
+        if isinstance(family, Student):
+            return StudentConditionals(self.structure, family, engine.tiers[0], draws)
         if not engine.gaussian:
             return super().pointwise(draws)
         return effects.conditionals(

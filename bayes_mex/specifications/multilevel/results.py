@@ -16,6 +16,7 @@ from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
 from bayes_mex.specifications.multilevel.covariance import Sandwich
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
+from bayes_mex.specifications.multilevel.tails import MOST_NU, StudentSolution
 
 
 class MultilevelEstimate(Estimate):
@@ -98,9 +99,53 @@ def _covariance(
     return np.array([rows.get(name, np.full(len(inner), np.nan)) for name in structure.parameters]), details
 
 
+def _not_told_apart(names: Sequence[str]) -> str:
+    return (
+        f"The estimate did not converge: these data do not tell apart {examples(names, 10)}, "
+        "as when each region has one observation or two levels have the same regions. Do not report it; "
+        "drop a level."
+    )
+
+
+def _student_estimate(model: Specification, solution: StudentSolution) -> MultilevelEstimate:
+    engine: MultilevelEngine = model.engine
+    terms, names, hyper = model.structure.terms, list(model.structure.parameters), solution.found.hyper
+    order = [*terms, "sigma", "nu", *(t.scale_name for t in engine.tiers)]
+    order += [tier.spatial_name for tier in engine.tiers]
+    values = np.r_[solution.beta, list(solution.of_family.values()), hyper.ratios, hyper.values]
+    inside, problems = _interior(engine)
+    known = [*terms, "sigma", "nu", *inside]
+    if not solution.settled:
+        problems = [
+            "The estimate did not converge: the likelihood keeps rising as sigma or nu falls to zero, as when "
+            "many outcomes are equal or regions have one observation. Do not report it. Use family='gaussian', "
+            "or 'ordinal' for an outcome with few values."
+        ]
+    elif not solution.found.converged:
+        problems.append(_not_told_apart(names[len(terms) :]))
+    elif solution.of_family["nu"] >= MOST_NU:
+        known.remove("nu")
+        problems.append(
+            f"nu is estimated at the limit of its search, {MOST_NU:g}, where it has no standard error: the "
+            "errors' tails are no heavier than normal ones. family='gaussian' fits as well, and is faster."
+        )
+    at = [order.index(name) for name in names]
+    return MultilevelEstimate.of(
+        model,
+        dict(zip(names, values[at], strict=True)),
+        np.where(np.isin(names, known)[:, None], solution.root[at], np.nan),
+        loglik=solution.loglik,
+        method="maximum likelihood by expectation propagation, with errors from the observed information",
+        converged=solution.found.converged,
+        problems=problems,
+    )
+
+
 def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
     engine: MultilevelEngine = model.engine
     solution, names = engine.solution, list(model.structure.parameters)
+    if isinstance(solution, StudentSolution):
+        return _student_estimate(model, solution)
     marginal, hyper = solution.marginal, solution.found.hyper
     inside, problems = _interior(engine)
     sandwich = Sandwich(marginal, hyper, list(inside.values()))
@@ -122,11 +167,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
             "the outcome perfectly. Do not report it. Drop that term, or use fit(), whose priors bound it."
         )
     elif not (solution.found.converged and sandwich.identified):
-        problems.append(
-            f"The estimate did not converge: these data do not tell apart {examples(names[marginal.k :], 10)}, "
-            "as when each region has one observation or two levels have the same regions. Do not report it; "
-            "drop a level."
-        )
+        problems.append(_not_told_apart(names[marginal.k :]))
     else:
         root, details = _covariance(engine, sandwich, list(inside), robust)
         details["probing_error"] = error = sandwich.probing_error
