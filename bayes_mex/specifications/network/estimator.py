@@ -144,10 +144,8 @@ def solve(
         found = covariance.random_effects(regression, point, best.spread)
     elif not robust:
         found = covariance.homoskedastic(regression, point, best.spread, direct)
-        if sample.lag:
-            found.details["sandwich_over_curvature"] = _understatement(
-                regression, point, best.spread, found.root
-            )
+        if sample.lag and sample.error:
+            found.details["posterior_understatement"] = _understatement(regression, point, best.spread)
     else:
         scores = RobustScores(regression, point, direct)
         point, converged = _robust_root(scores, peaks)
@@ -173,15 +171,20 @@ def solve(
     )
 
 
-def _understatement(regression: GroupRegression, point: Point, spread: Array, root: Array) -> float:
-    """The largest ratio of the sandwich's error of α or τ to the one that the likelihood's curvature gives.
+def _understatement(regression: GroupRegression, point: Point, spread: Array) -> float:
+    """The largest factor by which the posterior understates the error of α or τ, if the model is right.
 
-    The likelihood holds tr(P T) fixed, so unlike the sandwich it ignores how that trace moves with τ.
+    The likelihood holds tr(P T) at the estimate, so its curvature ignores that an error in τ moves that trace,
+    and with it α. Both errors here take the curvature as the scores' variance, and so differ by that alone:
+    a ratio to the sandwich would add the noise of its estimated variance.
     """
-    trace, k = point.filtered.lag_trace, len(point.coefficients)
-    hessian = jacobian(lambda phi: regression.scores(regression.at(phi), trace), point.phi, 1e-3 * spread)
-    errors = np.linalg.norm(root[k : k + len(spread)], axis=1)
-    return float(np.max(errors / np.sqrt(np.abs(np.diag(np.linalg.inv(hessian))))))
+
+    def slopes(trace: float | None) -> Array:
+        return jacobian(lambda phi: regression.scores(regression.at(phi), trace), point.phi, 1e-3 * spread)
+
+    curvature, bread = slopes(point.filtered.lag_trace), np.linalg.inv(slopes(None))
+    ratios = np.diag(bread @ curvature @ bread.T) / np.diag(np.linalg.inv(curvature))
+    return float(np.sqrt(np.abs(ratios).max()))
 
 
 def _robust_root(scores: RobustScores, peaks: Sequence[Peak]) -> tuple[Point, bool]:

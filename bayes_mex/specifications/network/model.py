@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from bayes_mex.backend.likelihood import Likelihood
     from bayes_mex.results.posterior import Posterior
 
+_TOO_NARROW = 1.05  # the understatement of a posterior's sd that is warned of
 _METHODS = {
     ("transformation", False): "QML after transformation, with a sandwich for skewness and kurtosis",
     ("transformation", True): "robust M-estimate after transformation, for {} heteroskedasticity",
@@ -251,12 +252,12 @@ class Network(spatial.RegressionModel):
 
     def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
         sampled.add_effects([self.engine.effects], lambda draws: [self.engine.draw_effects(draws, rng)])
-        ratio = plan.estimate.details.get("sandwich_over_curvature", 1.0)
-        if ratio > 1.2 and not plan.fixed:
+        ratio = plan.estimate.details.get("posterior_understatement", 1.0)
+        if ratio > _TOO_NARROW and not plan.fixed:
             sampled.problems.append(
-                f"The posterior of {examples(self.engine.names)} may be too narrow: the estimate's standard errors are "
-                f"up to {ratio:.1f} times those of the likelihood's curvature, as can happen with small groups "
-                "and weakly identified networks. Use fit(robust=True)."
+                f"The posterior of {examples(self.engine.names)} may be too narrow, by a factor of about "
+                f"{ratio:.2f}: it takes the correction for the group effects as known, and with these networks "
+                "that correction depends on alpha_error. Use fit(robust=True)."
             )
 
     def posterior_class(self) -> type[Posterior]:

@@ -34,11 +34,13 @@ def ring_network(sizes: Array, rng: np.random.Generator, silent: float = 0.0) ->
 
 @dataclass(frozen=True)
 class PeerEffects:
-    """Groups of 15 to 20 people, with two own and two contextual terms, and different networks W and M.
+    """Groups of `smallest` to `largest` people, with two own and two contextual terms, and networks W and M.
 
     `errors` is "normal", "gamma" or "chi-squared", or the paper's heteroskedastic "case1" (by number of
     friends), "case2" (by group) or "case3" (by the regressors). `method` is "estimate", for every
-    estimator that is meant for those errors, or "posterior". `binary` leaves the networks unnormalised.
+    estimator that is meant for those errors, "posterior", or "width": one chain, whether it warns of
+    being too narrow, and if so the robust posterior. `binary` leaves the networks unnormalised, and `same`
+    makes M equal to W.
 
     The regressors are N(0, 2) and ω is a variance of mean one. The text has U(1, 5) and no scaling,
     which do not give the standard errors of its tables.
@@ -53,6 +55,9 @@ class PeerEffects:
     silent: float = 0.0
     level: float = 0.0
     draws: int = 500
+    smallest: int = 15
+    largest: int = 20
+    same: bool = False
 
     def _innovations(self, rng: np.random.Generator, group: Array, friends: Array, x: Array) -> Array:
         n, sizes = len(group), np.bincount(group)
@@ -75,11 +80,12 @@ class PeerEffects:
     def sample(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Weights, Weights]:
         """A table with y, x1, x2 and group, and the networks W and M. `level` is the group effects' mean."""
         check_choice("errors", self.errors, ("normal", "gamma", "chi-squared", "case1", "case2", "case3"))
-        sizes = rng.integers(15, 21, self.groups)
+        sizes = rng.integers(self.smallest, self.largest + 1, self.groups)
         group = np.repeat(np.arange(self.groups), sizes)
         lag, error = (Weights(ring_network(sizes, rng, self.silent)) for _ in range(2))
         if not self.binary:
             lag, error = lag.normalized("row"), error.normalized("row")
+        error = lag if self.same else error
         w, x = lag.sparse, np.sqrt(2) * rng.standard_normal((len(group), 2))
         mean = np.column_stack([x, w @ x]) @ list(_COEFFICIENTS.values())
         mean += self.level + rng.standard_normal(self.groups)[group]
@@ -88,11 +94,13 @@ class PeerEffects:
         return pd.DataFrame({"y": y, "x1": x[:, 0], "x2": x[:, 1], "group": group}), lag, error
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        check_choice("method", self.method, ("estimate", "posterior"))
+        check_choice("method", self.method, ("estimate", "posterior", "width"))
         data, lag, error = self.sample(rng)
         model = Network("y ~ x1 + x2", data, group="group", lag=lag, error=error)
         truth = {"alpha_lag": self.alpha, "alpha_error": self.tau} | _COEFFICIENTS
         robust = self.errors.startswith("case")
+        if self.method == "width":
+            return _width_rows(model, truth, self.draws, int(rng.integers(2**31)))
         if self.method == "posterior":
             fit = model.fit(self.draws, 2, int(rng.integers(2**31)), robust, progress=False)
             return posterior_rows(fit, truth)
@@ -102,6 +110,15 @@ class PeerEffects:
             if self.errors == "case2":
                 estimates["group-wise RME"] = model.estimate("transformation", True, groupwise=True)
         return [row for name, found in estimates.items() for row in estimate_rows(found, truth, name)]
+
+
+def _width_rows(model: Network, truth: dict[str, float], draws: int, seed: int) -> list[Row]:
+    fit = model.fit(draws, 1, seed, progress=False)
+    warned = any(note.startswith("The posterior of") and "too narrow" in note for note in fit.notes)
+    rows = [*posterior_rows(fit, truth), *estimate_rows(fit.estimate, truth)]
+    if warned and model.estimate(robust=True).converged:
+        rows += posterior_rows(model.fit(draws, 1, seed, True, progress=False), truth, "robust posterior")
+    return [*rows, {"method": "posterior", "parameter": "warns too narrow", "value": float(warned)}]
 
 
 def simulated_schools(rng: np.random.Generator, schools: int = 40) -> pd.DataFrame:
@@ -134,4 +151,6 @@ DESIGNS = {
     "network-heteroskedastic": PeerEffects(alpha=2.0, tau=1.0, errors="case3"),
     "network-binary": PeerEffects(alpha=-0.3, tau=0.3, binary=True, silent=0.15),
     "network-posterior": PeerEffects(method="posterior"),
+    "network-binary-posterior": PeerEffects(-0.3, 0.3, method="width", binary=True, silent=0.15),
+    "network-binary-same": PeerEffects(0.14, -0.24, method="width", binary=True, silent=0.15, same=True),
 }
