@@ -36,6 +36,8 @@ USUAL = {
         "Remove the dummies, and use Network(group=) for groups that hold the ties, or Multilevel for regions."
     ),
     "identification": Remedy("Use the intervals of fit(), with priors that you can defend, or drop a term."),
-    "rival_modes": Remedy("Give priors that exclude one of them, or drop a term."),
+    "rival_modes": Remedy(
+        "fit() covers both if its chains move between them, and warns otherwise. Then drop a term."
+    ),
     "sandwich": Remedy("Use fit(robust=True), which has the sandwich's spread."),
 }

@@ -122,9 +122,10 @@ def _layout(model: Specification, weights: Any) -> tuple[Array, dict[str, Networ
         )
         kept = units.isin(panel.units)
     else:
-        rows, periods = np.arange(len(labels))[None, :], None
+        everyone = model.structure.frame.whole.labels
+        rows, periods = labels.get_indexer(everyone)[None, :], None
         units = row_ids(design.source, model.arguments.get("id"), [])
-        kept = units.isin(labels)
+        kept = units.isin(everyone)
     candidates = read_candidates(weights, periods)
     listing = Listing(design.source, unit or model.arguments.get("id"))
     return rows, {

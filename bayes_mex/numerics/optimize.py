@@ -71,12 +71,6 @@ def same_place(one: Array, other: Array, place: Callable[[Array], Array]) -> boo
     return bool((np.abs(place(one) - place(other)) < 1e-3).all())
 
 
-def rivals(ends: Sequence[End], within: float = 3.0) -> list[tuple[End, float]]:
-    """The other maxima that the data do not rule out, each with how far it lies below the first end."""
-    gaps = [(end, ends[0].value - end.value) for end in ends[1:] if end.converged]
-    return [(end, gap) for end, gap in gaps if gap < within]
-
-
 def maximize(
     objective: Callable[[Array], tuple[float, Array, Array]],
     start: Array,

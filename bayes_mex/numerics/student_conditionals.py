@@ -2,7 +2,7 @@
 
 Moving y_i by δ moves ε by δ times column i of A. So the density is the joint one over its integral in δ.
 That integral is a trapezoid sum in u, with δ = mode + width · sinh(u), which turns heavy tails into short ones.
-The step is halved until the sum settles, since an outlier gives the integrand a second peak.
+The step is halved until the sum settles, and until it resolves the second peak that an outlier makes.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from bayes_mex.numerics.compiling import compiled
 _FIRST_STEP = 1.0
 _NEGLIGIBLE = 1e-5  # the share of the sum below which a tail is cut
 _SETTLED = 5e-3  # halving the step squares the error, so a change of this size leaves one near 1e-5
+_FAINT = 3e-4  # the mass of a second peak, over the first's, that may be missed
 _MOST_HALVINGS = 7
 
 
@@ -43,6 +44,19 @@ def _relative(errors: Array, entries: Array, at_mode: Array, nu: float, shift: f
     for j in range(len(errors)):
         product *= (nu + (errors[j] + shift * entries[j]) ** 2) * at_mode[j]
     return -(nu + 1) / 2 * math.log(product)
+
+
+@register_jitable
+def _resolving_step(errors: Array, entries: Array, at_mode: Array, nu: float, width: float) -> float:
+    """The step that sees each peak at which an outlier's error vanishes, if that peak has any mass."""
+    step = _FIRST_STEP
+    for j in range(len(errors)):
+        own = math.sqrt(nu * at_mode[j])  # roughly its width in u
+        if own < min(step, 0.3) and entries[j] != 0:
+            height = math.exp(_relative(errors, entries, at_mode, nu, -errors[j] / entries[j]))
+            if height * math.sqrt(nu) > _FAINT * width * abs(entries[j]):
+                step = own
+    return step
 
 
 @register_jitable
@@ -72,12 +86,13 @@ def _conditional(
 
     (low, left), (high, right) = reach(-1.0), reach(1.0)
     step, total = _FIRST_STEP, 1 + left + right
+    coarsest = _resolving_step(errors, entries, at_mode, nu, width)
     for _ in range(_MOST_HALVINGS):
         between = 0.0
         for node in range(round((high - low) / step)):
             between += term(low + (node + 0.5) * step)
         step, total, change = step / 2, total + between, abs(between - total)
-        if change < _SETTLED * total:
+        if change < _SETTLED * total and step <= coarsest:
             break
     log_density = _relative(errors, entries, at_mode, nu, 0.0) - math.log(total * step * width)
     if not halvings:

@@ -195,10 +195,10 @@ class Model(ABC):
                 chosen, rivals, names
             )
         self._complete(sampled, plan, rng)
-        priors = sampled.priors or self.priors
-        record = Record(
-            int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, sampled.modes
-        )
+        priors, shares = sampled.priors or self.priors, sampled.modes
+        if plan.rivals and not shares:
+            shares = modes.visited_shares(plan.estimate.params, plan.estimate.details, sampled.draws, chains)
+        record = Record(int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, shares)
         return fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
 
     def simulate(

@@ -16,7 +16,7 @@ from bayes_mex.errors import BayesMexError, check_choice, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.filters import Filter
-from bayes_mex.numerics.optimize import Maximum, rivals
+from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.numerics.probing import TOLERATED, Operator, Probes, moved_errors
 from bayes_mex.numerics.regression_table import Surface, coefficient_volume
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
@@ -144,17 +144,6 @@ def _robust(sandwich: Sandwich, start: Profile) -> Inference:
         )
     root = sandwich.robust(profile) if solved else None
     return Inference(profile, root, _ROBUST, problems, {"probing_error": error})
-
-
-def rival_maxima(maxima: Sequence[Maximum], names: Sequence[str]) -> list[str]:
-    """A warning for each other maximum that the data do not rule out."""
-    return [
-        "The likelihood has a second maximum at "
-        + ", ".join(f"{name} = {value:.3g}" for name, value in zip(names, rival.point, strict=True))
-        + f", only {gap:.2g} lower. These parameters are weakly identified, and Wald "
-        "intervals understate that."
-        for rival, gap in rivals(maxima)
-    ]
 
 
 def regression_surface(regression: SpatialRegression, estimate: Estimate) -> Surface:

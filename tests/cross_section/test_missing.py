@@ -119,7 +119,7 @@ def test_the_posterior_mixes_the_conditional_laws(fitted):
 
 @expects("Pareto k")
 def test_every_result_works_with_gaps(fitted, tmp_path):
-    dense, seen, fit = fitted
+    _, seen, fit = fitted
     table = fit.model.arguments["data"]
     assert fit.loo().n_data_points == fit.predict(draws=2).shape[-1] == seen.sum()
     assert fit.predict(table, draws=2).shape[-1] == len(fit.model.simulate().dropna()) == len(seen)

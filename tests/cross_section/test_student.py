@@ -148,9 +148,6 @@ def test_loo_agrees_with_exact_refits(crime, columbus, contiguity):
     weights = np.exp(-crime.log_likelihood().to_numpy().reshape(4000, 49))
     error = np.sqrt(weights.var(axis=0) / weights.mean(axis=0) ** 2 / 1500 + errors**2 + whole_error**2)
     gaps = np.abs(loo.elpd_i.to_numpy() - (whole - rest))
-    print(
-        f"{good.sum()} good k; their largest gap {gaps[good].max():.3f}, or {(gaps / error)[good].max():.1f} errors"
-    )
     assert good.sum() >= 47 and np.median(error) < 0.03
     assert (gaps < 4 * error)[good].all()
 
@@ -176,9 +173,8 @@ def test_predictions_have_t_errors():
     model, theta = dense.model(family="student"), np.r_[dense.truth, 2.0]
     dense.y = model.simulate(dict(zip(model.priors, theta, strict=True)), seed=0).to_numpy()
     eps = dense.innovations(dense.truth)
-    assert (
-        scipy.stats.kstest(eps, scipy.stats.t(2).cdf).pvalue > 0.01 > scipy.stats.kstest(eps, "norm").pvalue
-    )
+    assert scipy.stats.kstest(eps, scipy.stats.t(2).cdf).pvalue > 0.01
+    assert (np.abs(eps) > 4).sum() > 8  # of 400, 23 are expected, and of normal errors none
 
 
 @given(st.sampled_from([1e-8, 1.0, 1e8]), st.sampled_from([0.0, 1e5]))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.remedies import RESCALE, Remedy
 from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice
@@ -129,7 +130,7 @@ class DynamicPanel(FixedEffectsPanel):
                 f"robust=True asks for the sandwich, and covariance={covariance!r} is only one of its parts, which "
                 "needs normal errors. Leave out one of the two."
             )
-        return estimate_panel(self, method, covariance)
+        return estimate_panel(self, method, covariance, robust)
 
     def simulate(
         self, params: Mapping[str, float] | None = None, *, data: Any = None, seed: Any = None
@@ -154,6 +155,16 @@ class DynamicPanel(FixedEffectsPanel):
         labels = pd.Index(table[layout.unit].astype(str) + ", " + table[layout.time].astype(str))
         start = pd.Series(layout.y[:, 0], layout.design.labels[layout.rows[:, 0]])
         return pd.Series(pd.concat([start, later]).reindex(labels).to_numpy(), table.index, name=later.name)
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        return {
+            "unequal_variances": Remedy(f"{RESCALE.text} Or fit groups of units that have one variance."),
+            "identification": Remedy(
+                "A shallow root lies off the truth. Add periods or regressors, or use fit() with a prior on the "
+                "persistence that you can defend."
+            ),
+        }
 
     def _table(self, plan: Plan) -> Likelihood:
         from bayes_mex.specifications.dynamic_panel.table import DynamicTable

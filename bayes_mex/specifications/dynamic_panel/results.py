@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.modes import rival_details
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import rivals
+from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.numerics.probing import other_signs
+from bayes_mex.numerics.regression_table import coefficient_volume
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
@@ -133,7 +136,14 @@ def _covariance(engine: DynamicEngine, at: Point, method: str, kind: str) -> tup
     return found, errors
 
 
-def estimate_panel(model: Specification, method: str, kind: str) -> Estimate:
+def _with_volume(engine: DynamicEngine, end: Maximum) -> Maximum:
+    """With its point in the reported parameters."""
+    k, at = len(engine.structure.terms), engine.likelihood.at(engine.transition.whole(end.point))
+    point = np.array(list(engine.named(end.point).values()))
+    return replace(end, point=point, volume=coefficient_volume(at.information[:k, :k], 1.0))
+
+
+def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -> Estimate:
     engine: DynamicEngine = model.engine
     likelihood, k = engine.likelihood, len(model.terms)
     best = likelihood.maxima[0]
@@ -176,13 +186,9 @@ def estimate_panel(model: Specification, method: str, kind: str) -> Estimate:
                 f"The traces of this large network are approximate. That may move the estimates by "
                 f"{errors['trace_error']:.2g} standard errors, and those errors by {errors['covariance_error']:.1%}."
             )
-        for rival, gap in rivals(ends):
-            place = ", ".join(f"{name} = {value:.3g}" for name, value in engine.named(rival.point).items())
-            problems.append(
-                f"The score has a second root at {place}, where the objective is {abs(gap):.2g} "
-                f"{'lower' if gap > 0 else 'higher'}. The reported one belongs to the highest conditional "
-                "likelihood. Intervals, also those of a posterior, may leave the other out."
-            )
+        details |= rival_details(
+            [_with_volume(engine, end) for end in ends] if ends[1:] else ends, engine.names
+        )
     if engine.transition.mess:  # tau, and then persistence
         rows = np.r_[: k + 1, k : len(names)]
         names[k : k + 1], values, root = ["tau", "persistence"], values[rows], root[rows]
@@ -194,6 +200,7 @@ def estimate_panel(model: Specification, method: str, kind: str) -> Estimate:
         loglik=at.loglik if ends else np.nan,
         method=f"{_METHODS[method]}, with {COVARIANCES[kind]} errors",
         converged=bool(ends),
+        robust=robust,
         problems=problems,
         details=details,
     )

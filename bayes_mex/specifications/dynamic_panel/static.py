@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
+from bayes_mex.checks.remedies import BY_UNIT, Remedy
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, across
 from bayes_mex.numerics.regression_table import Surface
@@ -144,6 +145,10 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
         clusters = None if cluster is None else Clusters.of(frame, cluster, frame.periods - 1)
         covariance = partial(_quasi_likelihood, frame.periods - 1)
         return spatial.estimate_regression(self, self._regression, robust, covariance, clusters)
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        return {**super().remedies, "serial_correlation": BY_UNIT, "changing_variance": BY_UNIT}
 
     @cached_property
     def _regression(self) -> SpatialRegression:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.interpolate
@@ -14,7 +14,7 @@ import scipy.optimize
 from bayes_mex.components.families import Family, damped
 from bayes_mex.data.frame import Frame
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum, grid_peaks, rivals, search
+from bayes_mex.numerics.optimize import Maximum, differences, grid_peaks, search
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
 
@@ -24,12 +24,12 @@ _STEP = 1e-3
 
 @dataclass(frozen=True)
 class Found:
-    """`rival` is another maximum that the data do not rule out, with its distance in log-likelihood."""
+    """`modes` has this maximum, and then those with other spatial parameters, in the coordinates of `Search`."""
 
     hyper: Hyper
     point: Array
     converged: bool
-    rival: tuple[Hyper, float] | None = None
+    modes: tuple[Maximum, ...]
 
 
 class Search:
@@ -85,14 +85,9 @@ class Search:
 
     def climb(self, start: Array) -> Maximum:
         """Trust-region Newton steps on differences."""
-
-        def placed(x: Array) -> Array:
-            point = start.copy()
-            point[self.free] = x
-            return point
-
+        placed, steps = functools.partial(self._placed, start), np.full(self.free.sum(), _STEP)
         cost = functools.cache(lambda x: -self.value(placed(np.array(x))))
-        slopes = functools.cache(lambda x: _differences(lambda at: cost(tuple(at)), np.array(x)))
+        slopes = functools.cache(lambda x: differences(lambda at: cost(tuple(at)), np.array(x), steps))
 
         def gain(x: Array) -> float:
             gradient, hessian = slopes(tuple(x))
@@ -156,24 +151,34 @@ class Search:
             trial[at] = 0.0
             if abs(point[at, 0]) < 0.05 and self.value(trial) > best.value - 1e-7:
                 point = trial
-        for other, gap in rivals(ends, within=2.0):
-            has_variances = (np.abs(other.point[:, 0]) > 0.05).all()
-            apart = np.abs(np.sin(other.point[:, 1]) - np.sin(point[:, 1])).max() > 0.1
-            if has_variances and apart:
-                return Found(self.hyper(point), point, best.converged, (self.hyper(other.point), gap))
-        return Found(self.hyper(point), point, best.converged)
+        rivals = [end for end in ends[1:] if end.converged and are_apart(end.point, point)]
+        return Found(self.hyper(point), point, best.converged, self.weighed(best, rivals))
+
+    def weighed(self, best: Maximum, rivals: Sequence[Maximum]) -> tuple[Maximum, ...]:
+        """The best end and those rivals in which every level has a variance, each with its width."""
+
+        def with_width(end: Maximum) -> Maximum:
+            def value(x: Array) -> float:
+                return self.value(self._placed(end.point, x))
+
+            x = end.point[self.free]
+            bends = np.abs(np.linalg.eigvalsh(differences(value, x, np.full(len(x), _STEP))[1]))
+            # A flat direction is no wider than the coordinates' range.
+            return replace(end, volume=-np.log(np.maximum(bends, 1.0)).sum() / 2)
+
+        rivals = [end for end in rivals if (np.abs(end.point[:, 0]) > 0.05).all()]
+        return tuple(map(with_width, [best, *rivals])) if rivals else (best,)
+
+    def _placed(self, point: Array, x: Array) -> Array:
+        """The point with x as its free coordinates."""
+        placed = point.copy()
+        placed[self.free] = x
+        return placed
 
 
-def _differences(function: Callable[[Array], float], x: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian."""
-    steps, here = _STEP * np.eye(len(x)), function(x)
-    above, below = (np.array([function(x + sign * step) for step in steps]) for sign in (1, -1))
-    bends = above + below - 2 * here
-    hessian = np.diag(bends)
-    for i, j in zip(*np.triu_indices(len(x), 1), strict=True):
-        both = function(x + (steps[i] + steps[j])) + function(x - (steps[i] + steps[j])) - 2 * here
-        hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
-    return (above - below) / (2 * _STEP), hessian / _STEP**2
+def are_apart(one: Array, other: Array) -> bool:
+    """Whether a level with a variance at the first point has another spatial parameter at the second."""
+    return bool(((np.abs(np.sin(one[:, 1]) - np.sin(other[:, 1])) > 0.1) & (np.abs(one[:, 0]) > 0.05)).any())
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayes_mex.checks.remedies import RESCALE, ROBUST, Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import FAMILIES, Student
 from bayes_mex.components.priors import (
@@ -186,6 +187,14 @@ class Multilevel(Model):
         total = " + ".join([*parts, *["ε"] * structure.family.additive])
         laws = [f"{notation(t.process, f'b_{t.column}')} = f_{t.column}" for t in tiers if t.process]
         return ", ".join([f"{structure.family.link} {total}", *laws])
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        if self.engine.gaussian:
+            return {"tails": Remedy("Pass family='student'.", ROBUST.options)}
+        other_family = Remedy(f"{RESCALE.text} Or pass robust=True with family='gaussian'.")
+        wider = Remedy("Report the estimate's intervals beside the posterior's, and check the priors.")
+        return {"skewness": RESCALE, "unequal_variances": other_family, "sandwich": wider}
 
     def _sample_facts(self) -> dict[str, str]:
         facts = super()._sample_facts()

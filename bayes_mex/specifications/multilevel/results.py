@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.modes import rival_details
 from bayes_mex.errors import examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.probing import moved_errors
@@ -61,18 +63,15 @@ def _interior(engine: MultilevelEngine) -> tuple[dict[str, tuple[int, bool]], li
                 f"{tier.spatial_name} is estimated at the limit of its search, {value:.4g}, where it has no "
                 "standard error. The data say little about it: use the default fit()."
             )
-    if found.rival is not None:
-        rival, gap = found.rival
-        where = [
-            f"{t.spatial_name} = {v:.3g}"
-            for t, v in zip(engine.tiers, rival.values, strict=True)
-            if t.process
-        ]
-        problems.append(
-            f"The likelihood has a second maximum at {', '.join(where)}, only {gap:.2g} lower. These parameters "
-            "are weakly identified, and Wald intervals understate that."
-        )
     return inside, problems
+
+
+def _rivals(engine: MultilevelEngine) -> dict[str, Any]:
+    """An estimate's details of the modes of the spatial parameters."""
+    spatial = [at for at, tier in enumerate(engine.tiers) if tier.process]
+    limits = np.array([engine.tiers[at].search_limit for at in spatial])
+    ends = [replace(end, point=limits * np.sin(end.point[spatial, 1])) for end in engine.solution.found.modes]
+    return rival_details(ends, [engine.tiers[at].spatial_name for at in spatial])
 
 
 def _covariance(
@@ -138,6 +137,7 @@ def _student_estimate(model: Specification, solution: StudentSolution) -> Multil
         method="maximum likelihood by expectation propagation, with errors from the observed information",
         converged=solution.found.converged,
         problems=problems,
+        details=_rivals(engine),
     )
 
 
@@ -182,6 +182,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         loglik=solution.loglik,
         method=method if engine.gaussian else "penalised quasi-likelihood, with Laplace's log-likelihood",
         converged=bool(np.isfinite(root).any()),
+        robust=robust,
         problems=problems,
-        details=details,
+        details=details | _rivals(engine),
     )

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 
 from bayes_mex.numerics.arrays import Array, is_positive_definite, orthonormalize
-from bayes_mex.numerics.optimize import jacobian
-from bayes_mex.specifications.multilevel.estimator import Found, Search, Solution
+from bayes_mex.numerics.optimize import Maximum, jacobian
+from bayes_mex.specifications.multilevel.estimator import Found, Search, Solution, are_apart
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal
 from bayes_mex.specifications.multilevel.propagation import Propagated, Sites, StudentLikelihood
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -214,31 +214,25 @@ def student_maximum(tiers: Sequence[Tier], region: Array, regressors: Array, y: 
         return ascent.climb(ascent.at(np.r_[head, levels.ravel()], sites), np.diag(1.0 * ascent.free))
 
     best = climbed(np.r_[beta, math.log(sigma), _FIRST_NU**-0.5], found.hyper, state.sites)
-    rival = None
+    rivals = []
     if any(tier.process for tier in tiers) and not ascent.has_run_away(best.point):
-        found = Search(likelihood.working(best.point[: len(beta)], best.state)).maximum()
-        for hyper in [found.hyper, *([found.rival[0]] if found.rival else [])]:
-            if _are_apart(search.point(hyper), ascent.levels(best.point)):
-                other = climbed(best.point[: len(beta) + 2], hyper, best.state.sites)
+        again = Search(likelihood.working(best.point[: len(beta)], best.state))
+        for mode in [again.hyper(end.point) for end in again.maximum().modes[:2]]:
+            if are_apart(search.point(mode), ascent.levels(best.point)):
+                other = climbed(best.point[: len(beta) + 2], mode, best.state.sites)
                 best, other = sorted([best, other], key=lambda place: -place.state.loglik)
-                ends = [ascent.levels(place.point) for place in (other, best)]
-                gap = best.state.loglik - other.state.loglik
-                if _are_apart(*ends) and gap < 2 and (np.abs(ends[0][:, 0]) > 0.05).all():
-                    rival = search.hyper(ends[0]), gap
+                if are_apart(ascent.levels(other.point), ascent.levels(best.point)):
+                    rivals = [Maximum(ascent.levels(other.point), other.state.loglik, True)]
     best, root = ascent.polished(best)
     beta, sigma, nu, hyper = ascent.parameters(best.point)
+    modes = search.weighed(Maximum(ascent.levels(best.point), best.state.loglik, root is not None), rivals)
     unknown = np.full((len(best.point), 1), np.nan)
     return StudentSolution(
         likelihood.working(beta, best.state),
-        Found(hyper, ascent.levels(best.point), root is not None, rival),
+        Found(hyper, ascent.levels(best.point), root is not None, modes),
         best.state.loglik,
         not ascent.has_run_away(best.point),
         {"sigma": sigma, "nu": nu},
         beta=beta,
         root=unknown if root is None else ascent.natural_root(best.point, root),
     )
-
-
-def _are_apart(one: Array, other: Array) -> bool:
-    """Whether a level with a variance at the first point has another spatial parameter at the second."""
-    return bool(((np.abs(np.sin(one[:, 1]) - np.sin(other[:, 1])) > 0.1) & (np.abs(one[:, 0]) > 0.05)).any())

@@ -108,23 +108,22 @@ def check_estimator(sample: Sample, people: pd.Index, direct: bool, robust: bool
         )
 
 
-def weak_identification(sample: Sample, names: Sequence[str], errors: Array) -> list[str]:
-    """Warnings about α and τ, given their standard errors."""
+def weak_identification(sample: Sample, names: Sequence[str], errors: Array) -> dict[str, list[str]]:
+    """An estimate's details: the consequence and the remedy, if the networks themselves hardly identify α and τ."""
     relative = errors * np.array([f.scale for f in sample.filters])
     if complete := list(_complete(sample)):
-        return [
+        consequence = (
             f"The {complete[0]} network has only complete groups, so {examples(names)} can be identified only by "
             "differences in group size or by excluded terms. Expect wide, unreliable intervals."
-        ]
+        )
+        return {"weak_identification": [consequence, "Use a network of who knows whom, or drop that term."]}
     if sample.one_network and not (relative < 0.1).all():
-        return [
+        consequence = (
             "With the same network for lag and error (M = W), only the regressors tell alpha_lag from alpha_error, "
-            "and here they do so weakly. The sum is well determined, but intervals for each can be too narrow. "
-            "Drop error=, or give it another network."
-        ]
-    if len(weak := np.array(names)[relative > 1]):
-        return [f"These data barely identify {examples(weak)}, so Wald intervals are not reliable."]
-    return []
+            "and here they do so weakly. The sum is well determined, but intervals for each can be too narrow."
+        )
+        return {"weak_identification": [consequence, "Drop error=, or give it another network."]}
+    return {}
 
 
 def without_singletons(design: Design, group: str) -> Design:

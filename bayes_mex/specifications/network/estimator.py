@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mex.checks.modes import rival_details
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize, same_place, search
+from bayes_mex.numerics.regression_table import coefficient_volume
 from bayes_mex.specifications.network import covariance
 from bayes_mex.specifications.network.regression import GroupRegression, Point
 from bayes_mex.specifications.network.robust import RobustScores
-from bayes_mex.specifications.spatial import rival_maxima
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,10 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
             slopes = jacobian(scores, phi, 1e-3 * spread) * np.outer(spread, spread)
             converged = bool((np.linalg.eigvals(slopes).real < 0).all())
     point = regression.at(phi)
-    return Peak(phi, regression.loglik(point), converged, spread, point.filtered.lag_trace)
+    value, volume = regression.loglik(point), coefficient_volume(point.gram, point.sigma)
+    return Peak(
+        phi, value, converged, spread, point.filtered.lag_trace, hessian=curvatures[-1], volume=volume
+    )
 
 
 def find_peaks(regression: GroupRegression) -> list[Peak]:
@@ -163,9 +167,9 @@ def solve(
     if sample.random:
         values = np.r_[values, point.sigma * np.sinh(point.phi[-1]) / sample.pooling_scale]
     found = found or covariance.Covariance(np.full((len(values), len(values)), np.nan))
-    problems += rival_maxima([Maximum(p.point[:d], p.value, p.converged) for p in peaks], names)
     residual, total = point.innovations, sample.y - sample.y.mean()
-    details = found.details | {"pseudo_r2": float(1 - residual @ residual / (total @ total))}
+    details = found.details | rival_details(peaks, names)
+    details["pseudo_r2"] = float(1 - residual @ residual / (total @ total))
     return Solution(
         values, found.root, regression.loglik(point), converged, problems + found.problems, details
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.checks.remedies import RESCALE, Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import FixedGroups, Random
 from bayes_mex.components.families import Gaussian
@@ -181,7 +182,7 @@ class Network(spatial.RegressionModel):
         regression = GroupRegression(sample)
         found = estimator.solve(regression, self.engine.peaks(regression), names, direct, robust, groupwise)
         errors = np.linalg.norm(found.root[len(self.terms) :][: len(names)], axis=1)
-        problems = found.problems + checks.weak_identification(sample, names, errors)
+        problems, details = found.problems, found.details | checks.weak_identification(sample, names, errors)
         method = _METHODS[approach, robust].format("group-wise" if groupwise else "unknown")
         params = dict(zip(self.structure.parameters, found.values, strict=True))
         if sample.random:
@@ -200,8 +201,9 @@ class Network(spatial.RegressionModel):
             loglik=found.loglik,
             method=method,
             converged=found.converged,
+            robust=robust,
             problems=problems,
-            details=found.details,
+            details=details,
         )
 
     @classmethod
@@ -227,6 +229,16 @@ class Network(spatial.RegressionModel):
         context = f" + {'W' if lag else 'M'} X γ" if self.structure.frame.terms.lagged else ""
         errors = f"u, {notation(error, 'u', 'M')} = ε" if error else "ε"
         return f"{notation(lag, 'y')} = X β{context} + group effect + {errors}"
+
+    @property
+    def remedies(self) -> Mapping[str, Remedy]:
+        own = {
+            "islands": Remedy("List 'Intercept' in contextual=, which gives those who name nobody their own.")
+        }
+        if self.structure.random:
+            fixed = Remedy("Pass robust=True, with effects='fixed'.")
+            own |= {"tails": fixed, "unequal_variances": fixed, "skewness": RESCALE, "sandwich": fixed}
+        return {**super().remedies, **own}
 
     def _sample_facts(self) -> dict[str, str]:
         groups, kind = self.engine.sample.groups, "random" if self.structure.random else "fixed"
