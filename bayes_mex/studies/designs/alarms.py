@@ -72,6 +72,7 @@ def _multilevel(family: str, n: int, rng: np.random.Generator) -> Any:
         "gaussian": predictor + 0.7 * rng.standard_normal(x.shape),
         "poisson": rng.poisson(np.exp(1 + predictor)),
         "bernoulli": (rng.random(x.shape) < expit(predictor)).astype(int),
+        "student": predictor + 0.5 * rng.standard_t(3, x.shape),
     }
     # Twenty regions cannot identify a spatial parameter, and the fit rightly says so.
     level = Level("unit", w if regions > 20 else None)
@@ -89,6 +90,7 @@ MODELS: dict[str, Callable[[int, np.random.Generator], Any]] = {
     "dynamic": partial(_fixed_effects, 0.4),
     "transformed": _transformed,
     "multilevel": partial(_multilevel, "gaussian"),
+    "multilevel, student": partial(_multilevel, "student"),
     "poisson": partial(_multilevel, "poisson"),
     "bernoulli": partial(_multilevel, "bernoulli"),
 }

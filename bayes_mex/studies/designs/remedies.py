@@ -17,6 +17,7 @@ from bayes_mex.errors import check_choice, collected
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import model_class
+from bayes_mex.specifications.multilevel import Level
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
 from bayes_mex.studies.samples import LAGS, PANEL, classes, long_table, scattered_map
 
@@ -64,6 +65,14 @@ def _tails(process: str, rng: np.random.Generator) -> Case:
     data, truth = _lagged(process, w, rng.standard_normal(_N), rng.standard_t(2.5, _N))
     estimate = partial(_estimate, process, data, lag=w)
     return Case("tails", truth, estimate(), estimate(family="student"))
+
+
+def _regional_tails(process: str, rng: np.random.Generator) -> Case:
+    w, x, errors = scattered_map(100)[1], rng.standard_normal((5, 100)), rng.standard_t(2.5, (5, 100))
+    level, effects = Level("unit", w, process), 1.2 * rng.standard_normal(100)
+    y = x + PROCESSES[process](w.matrix).solve(LAGS[process], effects) + errors
+    estimate = partial(_estimate, "multilevel", long_table(y, x), levels=[level])
+    return Case("tails", {"x": 1.0, "sigma_unit": 1.2}, estimate(), estimate(family="student"))
 
 
 def _variances(process: str, rng: np.random.Generator, family: str = "gaussian") -> Case:
@@ -136,13 +145,22 @@ def _overdispersion(process: str, rng: np.random.Generator) -> Case:
 
 
 def _modes(process: str, rng: np.random.Generator) -> Case:
-    """The errors tell only the exponents' sum, and the regressor is weak."""
-    w, (x, errors) = scattered_map(100)[1], rng.standard_normal((2, 100))
+    """The errors tell only the exponents' sum. The truth is drawn from the priors, until a sample has two modes.
+
+    That choice looks only at the data, so a right posterior still covers 95%.
+    """
+    w, names = scattered_map(100)[1], ("Intercept", "x", "alpha_lag", "alpha_error")
     exponential = PROCESSES["mess"](w.matrix)
-    y = exponential.solve(-1.0, 0.3 * x + exponential.solve(0.5, errors))
-    model, seed = _model("mess", long_table(y[None], x[None]), lag=w, error=w), int(rng.integers(2**31))
-    fit = partial(model.fit, 500, 1, seed, progress=False)
-    return Case("rival_modes", {"x": 0.3, "alpha_lag": -1.0}, model.estimate, fit)
+    priors = dict.fromkeys(names, "Normal(0, 1)") | {"sigma": "LogNormal(0, 0.3)"}
+    while True:
+        (level, slope, lag, error), (x, errors) = rng.standard_normal(4), rng.standard_normal((2, 100))
+        y = exponential.solve(
+            lag, level + slope * x + exponential.solve(error, rng.lognormal(0, 0.3) * errors)
+        )
+        model = _model("mess", long_table(y[None], x[None]), lag=w, error=w, priors=priors)
+        if any(reports(note, "rival_modes") for note in model.estimate().notes):
+            fit = partial(model.fit, 500, 1, int(rng.integers(2**31)), progress=False)
+            return Case("rival_modes", {"x": slope, "alpha_lag": lag}, model.estimate, fit)
 
 
 def _range(process: str, rng: np.random.Generator) -> Case:
@@ -155,6 +173,7 @@ def _range(process: str, rng: np.random.Generator) -> Case:
 CASES: dict[str, Callable[[str, np.random.Generator], Case]] = {
     "missing": _missing,
     "tails": _tails,
+    "tails, multilevel": _regional_tails,
     "variances": _variances,
     "variances, student": partial(_variances, family="student"),
     "dependence": _dependence,
