@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,15 @@ import bayes_mex as bm
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.studies.networks import rook
 
-SHAPES = {400: (20, 20), 100_000: (250, 400), 1_000_000: (1000, 1000)}
+HOUSE_FORMULA = (
+    "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
+)
 REPEATS = 3
 
 
 def simulate(n: int, regressors: int = 5) -> tuple[str, pd.DataFrame, bm.Weights]:
-    rng, w = np.random.default_rng(0), rook(*SHAPES[n]).normalized("row")
+    rows = next(rows for rows in range(math.isqrt(n), 0, -1) if n % rows == 0)
+    rng, w = np.random.default_rng(0), rook(rows, n // rows).normalized("row")
     data = pd.DataFrame(rng.normal(size=(n, regressors))).add_prefix("x")
     formula = "y ~ " + " + ".join(data.columns)
     data["y"] = Exponential(w.sparse).solve(-0.5, 1 + data.to_numpy().sum(axis=1) + rng.normal(size=n))
@@ -40,7 +44,11 @@ def fit(n: int, regressors: int = 5) -> dict[str, Any]:
 
 
 def lagmess(n: int) -> dict[str, Any]:
-    formula, data, w = simulate(n)
+    return timed_lagmess(*simulate(n))
+
+
+def timed_lagmess(formula: str, data: pd.DataFrame, w: bm.Weights) -> dict[str, Any]:
+    """The weights are row-normalised and binary, in the order of the rows."""
     with tempfile.TemporaryDirectory() as folder:
         links = w.sparse.tocoo()
         data.to_csv(Path(folder, "data.csv"))
@@ -48,7 +56,7 @@ def lagmess(n: int) -> dict[str, Any]:
         seconds, alpha = rscript(f"""
             suppressMessages(library(spatialreg))
             data <- read.csv("{folder}/data.csv"); links <- read.csv("{folder}/links.csv")
-            nb <- structure(unname(split(links$to, links$from)), class = "nb", region.id = 1:{n})
+            nb <- structure(unname(split(links$to, links$from)), class = "nb", region.id = 1:{w.n})
             w <- spdep::nb2listw(nb)
             seconds <- replicate({REPEATS}, system.time(found <<- lagmess({formula}, data, w))[["elapsed"]])
             cat(median(seconds), found$alpha, "\\n")
@@ -56,12 +64,14 @@ def lagmess(n: int) -> dict[str, Any]:
     return {"seconds": seconds, "alpha": alpha}
 
 
+def house() -> tuple[pd.DataFrame, bm.Weights]:
+    data = bm.datasets.load("house")
+    return data, bm.Weights(bm.datasets.weights("house"), ids=data["id"]).normalized("row")
+
+
 def house_loo() -> dict[str, Any]:
-    formula = (
-        "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
-    )
-    w = bm.datasets.weights("house").normalized("row")
-    found = bm.MESS(formula, bm.datasets.load("house"), lag=w, id="id").fit(seed=1, progress=False)
+    data, w = house()
+    found = bm.MESS(HOUSE_FORMULA, data, lag=w, id="id").fit(seed=1, progress=False)
     seconds, loo = timed(found.loo)
     return {"seconds": seconds, "elpd": loo.elpd}
 

@@ -17,6 +17,7 @@ from bayes_mex.specifications import KINDS
 from tests.support import ROOT, SHORT_CHAINS, expects
 
 SAVED = sorted((ROOT / "tests" / "saved").glob("format-*/*.nc"))
+WITH_OPTIONS = sorted((ROOT / "tests" / "saved").glob("format-*/options/*.nc"))
 
 
 @expects(".* rows have missing values", "The fit dropped 1 of these 49", "Pareto k", SHORT_CHAINS)
@@ -81,7 +82,7 @@ def test_every_model_has_a_saved_file_to_keep_readable():
     assert {file.stem for file in SAVED} >= set(KINDS)
 
 
-@pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
+@pytest.mark.parametrize("file", SAVED + WITH_OPTIONS, ids=lambda file: f"{file.parent.name}/{file.stem}")
 @expects("Some log-likelihoods vary")
 def test_files_of_every_released_format_open(file):
     fit, expected = bm.load(file), pd.read_csv(io.StringIO(file.with_suffix(".csv").read_text()), index_col=0)

@@ -67,7 +67,7 @@ def test_the_page_in_a_browser(page, tmp_path):
     assert min(seen["images"]) > 0
     assert (seen["scripts"], seen["requests"], seen["named"]) == (1, 0, True)
     assert seen["overflow"] <= 0
-    assert seen["verdict"] == "The sampler converged."
+    assert seen["verdict"] == "Read these warnings before you use the results."  # of Columbus's outlier
 
 
 @expects(SHORT_CHAINS)
