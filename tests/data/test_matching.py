@@ -114,7 +114,8 @@ def test_dropped_rows_leave_the_weights_too(columbus, kind):
             FORMULA, data, lag=binary.normalized(kind) if given is None else given, id="id", missing="drop"
         )
     assert [str(notice.message) for notice in notices] == [
-        "2 of 49 rows have missing values in inc (rows 2, 3) and were dropped.",
+        "2 of 49 rows have missing values in inc (rows 2, 3) and were dropped. Their neighbours lose those links, "
+        "which biases the spatial terms towards zero. missing='integrate' keeps the rows that lack only the outcome.",
         "Dropping rows left 1 more island in the lag weights: 1.",
     ]
     part = full[keep][:, keep]

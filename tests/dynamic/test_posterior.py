@@ -276,11 +276,6 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
     )
     gaps = ((summary["mean"] - fit.estimate.params) / summary["sd"]).drop("sigma")
     assert gaps.abs().max() < 1, gaps
-    if kind is bm.DynamicPanel and "produc" in name:
-        # 1.8% of this posterior lies at the basin's edge. It takes many draws to tell that from the 1% that warns.
-        with pytest.warns(bm.BayesMexWarning) as notices:
-            model.fit(**QUICK | {"draws": 8000})
-        assert any("shallow maximum" in str(notice.message) for notice in notices)
     fit.save(tmp_path / "fit.nc")
     assert bm.load(tmp_path / "fit.nc").predict(draws=5).shape == (
         2,
@@ -293,3 +288,14 @@ def test_real_panels_with_period_effects(kind, name, tmp_path):
 def test_example_specifications(name, capsys):
     assert main(["estimate", str(ROOT / "models" / f"{name}.toml")]) == 0
     assert "log(emp)" in capsys.readouterr().out
+
+
+@pytest.mark.study
+def test_a_real_panel_with_a_shallow_maximum_says_so():
+    """A few percent of this posterior lie at the basin's edge. It takes many draws to tell that from 1%."""
+    case = PEERS["mess_static_produc"]
+    data, w = peer_inputs(case)
+    options = {"unit": "state", "time": "year", "lag": w, "space_time": w, "error": w, "time_effects": True}
+    with pytest.warns(bm.BayesMexWarning) as notices:
+        bm.DynamicPanel(case["formula"], data, **options).fit(**QUICK | {"draws": 8000})
+    assert any("shallow maximum" in str(notice.message) for notice in notices)

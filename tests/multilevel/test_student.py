@@ -207,7 +207,7 @@ def test_a_fit_beats_the_normal_one_predicts_and_is_saved(tmp_path):
     assert_allclose(draws.std(), estimate.std_errors, rtol=0.35)
     table = bm.compare({"normal": normal, "student": fit})
     assert table.index[0] == "student" and table["elpd"].iloc[0] > table["elpd"].iloc[1] + 50
-    assert scipy.stats.kstest(loo_pit(fit), "uniform").statistic < 0.06
+    assert scipy.stats.kstest(loo_pit(fit.run), "uniform").statistic < 0.06
     errors = (fit.predict(seed=1) - fit.predict(noise=False)).to_numpy().reshape(800, -1)
     shares = scipy.stats.t.cdf(errors, draws[["nu"]], scale=draws[["sigma"]])
     assert scipy.stats.kstest(shares.ravel(), "uniform").statistic < 0.005

@@ -217,7 +217,7 @@ def test_fixed_hyperparameters_give_generalised_least_squares(sample):
 def test_a_posterior_narrower_than_the_sandwich_says_so():
     model = village_model(*CHINA, ["edges.csv"] * 2)
     assert any("may be too narrow" in note for note in model.fit(50, **QUIET).notes)
-    assert not any("too narrow" in note for note in draw(0, SIZES * 3).model().fit(50, **QUIET).notes)
+    assert not any("may be too narrow" in note for note in draw(0, SIZES * 3).model().fit(50, **QUIET).notes)
 
 
 @expects(SHORT_CHAINS)

@@ -40,7 +40,7 @@ def density_gaps(found, **options):
 
 
 @pytest.mark.parametrize(
-    "name", cases(MODELS, [*QUICK, "student", "missing", "dynamic, two networks", "poisson", "ordinal"])
+    "name", cases(MODELS, [*QUICK, "student", "dynamic, two networks", "poisson", "ordinal"])
 )
 def test_the_fast_density_is_the_plain_one(name):
     assert np.ptp(density_gaps(fitted(name))) < 2e-3

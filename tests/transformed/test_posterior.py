@@ -46,7 +46,7 @@ def near_estimate(dense, count=3):
 def test_munnell_posterior_agrees_with_the_profile_likelihood(fit):
     found = fit.diagnostics
     assert found["divergences"] == 0 and found["max_r_hat"] < 1.01 and found["min_ess_tail"] > 1000
-    assert found["table_error"] < 1e-4 and fit.notes == []
+    assert found["table_error"] < 1e-4 and fit.run.record.problems == []
     assert list(fit.summary().loc["lambda", ["lower", "upper"]]) == pytest.approx([0.1716, 0.2575], abs=0.004)
     assert list(fit.summary().index) == list(fit.estimate.params.index)
     assert list(fit.elasticities()["sd"]) == pytest.approx(
