@@ -145,22 +145,22 @@ def _overdispersion(process: str, rng: np.random.Generator) -> Case:
 
 
 def _modes(process: str, rng: np.random.Generator) -> Case:
-    """The errors tell only the exponents' sum. The truth is drawn from the priors, until a sample has two modes.
+    """With a weak regressor, SAR's lag and error term can trade places.
 
-    That choice looks only at the data, so a right posterior still covers 95%.
+    The truth is drawn from the priors until a sample has two modes. That choice looks only at the data, so a
+    right posterior still covers 95%.
     """
-    w, names = scattered_map(100)[1], ("Intercept", "x", "alpha_lag", "alpha_error")
-    exponential = PROCESSES["mess"](w.matrix)
-    priors = dict.fromkeys(names, "Normal(0, 1)") | {"sigma": "LogNormal(0, 0.3)"}
+    w, priors = scattered_map(_N)[1], {"Intercept": "Normal(0, 1)", "x": "Normal(0, 0.05)"}
+    priors |= dict.fromkeys(("rho_lag", "rho_error"), "Uniform(-0.7, 0.7)") | {"sigma": "LogNormal(0, 0.3)"}
+    filters = PROCESSES["sar"](w.matrix)
     while True:
-        (level, slope, lag, error), (x, errors) = rng.standard_normal(4), rng.standard_normal((2, 100))
-        y = exponential.solve(
-            lag, level + slope * x + exponential.solve(error, rng.lognormal(0, 0.3) * errors)
-        )
-        model = _model("mess", long_table(y[None], x[None]), lag=w, error=w, priors=priors)
+        (level, slope), (lag, error) = rng.normal(0, [1, 0.05]), rng.uniform(-0.7, 0.7, 2)
+        x, errors = rng.standard_normal(_N), rng.lognormal(0, 0.3) * rng.standard_normal(_N)
+        y = filters.solve(lag, level + slope * x + filters.solve(error, errors))
+        model = _model("sar", long_table(y[None], x[None]), lag=w, error=w, priors=priors)
         if any(reports(note, "rival_modes") for note in model.estimate().notes):
-            fit = partial(model.fit, 500, 1, int(rng.integers(2**31)), progress=False)
-            return Case("rival_modes", {"x": slope, "alpha_lag": lag}, model.estimate, fit)
+            fit = partial(model.fit, 400, 1, int(rng.integers(2**31)), progress=False)
+            return Case("rival_modes", {"x": slope, "rho_lag": lag}, model.estimate, fit)
 
 
 def _range(process: str, rng: np.random.Generator) -> Case:
