@@ -64,8 +64,10 @@ class Equation:
             return y
         positions = np.argsort(self.frame.order)
         if self.frame.unseen is not None:
-            y = pt.concatenate([self.xp.asarray(y), self.values[MISSING]])
-            positions = np.argsort(np.r_[self.frame.order, self.frame.unseen])
+            others = np.setdiff1d(np.flatnonzero(self.frame.seen), self.frame.order)
+            parts = [self.xp.asarray(y), self.values[MISSING]]
+            y = pt.concatenate([*parts, self.xp.asarray(self.frame.y[others])] if len(others) else parts)
+            positions = np.argsort(np.r_[self.frame.order, self.frame.unseen, others])
         return y[positions if isinstance(y, np.ndarray) else self.xp.asarray(positions)]
 
     def predictor(self, beta: Any, effects: Mapping[str, Any]) -> Any:

@@ -112,13 +112,13 @@ class _Outcome:
     def unobserved(self, unseen: Array) -> Any:
         """The missing outcomes. Their density is flat, because that of `y` is the joint one of both."""
         frame = self.structure.frame
-        pm.modelcontext(None).add_coord("missing", frame.whole.labels[unseen])
+        pm.modelcontext(None).add_coord("missing", frame.gaps.labels)
         return laws.law(
             equation.MISSING,
             self.inputs,
             len(unseen),
             lambda value, *_: 0.0 * value.sum(),
-            lambda rng, *inputs: self._simulate(frame.whole, rng, inputs)[unseen],
+            lambda rng, *inputs: self._simulate(frame.gaps, rng, inputs),
             lambda *_: pt.constant(frame.y[unseen]),
             dims="missing",
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.process import Process
 from bayes_mex.components.start import Start
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
-from bayes_mex.numerics.axes import WIDTH, Axis, linked
+from bayes_mex.numerics.axes import WIDTH, Axis, Linear, linked
+from bayes_mex.numerics.marginal_regression import LARGEST_POOLING
 from bayes_mex.numerics.regression_table import RegressionTable, Surface, tabulate_surface
 
 
@@ -30,8 +32,25 @@ def process_axes(processes: Sequence[Process], start: Start, axes: int) -> list[
     return [Axis.around(p.link, start.values[p.name], start.errors[p.name], width) for p in processes]
 
 
+@dataclass(frozen=True)
+class Pooling:
+    """The coordinate of random effects that are integrated out: a function of the parameters, and its error."""
+
+    of: Callable[[Any, Algebra], Any]
+    error: float
+
+    def axis(self, start: Start) -> Axis:
+        centre = float(self.of(start.values, NUMERIC))
+        if start.fixed:
+            return Axis.at(Linear(), centre)
+        reach = min(10 * self.error, 3.0)
+        high = centre + reach
+        low = max(centre - 2 * reach, -0.07 * high)  # past zero, so that no draw is at the edge
+        return Axis.between(Linear(), low, high, -LARGEST_POOLING, LARGEST_POOLING)
+
+
 class TabulatedRegression(Tabulated[RegressionTable]):
-    """The axes are those of `processes`, unless a subclass says otherwise in `place`."""
+    """The axes are those of any `pooling`, and then of `processes`."""
 
     def __init__(
         self,
@@ -39,15 +58,17 @@ class TabulatedRegression(Tabulated[RegressionTable]):
         surface: Surface,
         terms: Sequence[str],
         processes: Sequence[Process],
-        first_axes: Sequence[Axis] = (),
+        pooling: Pooling | None = None,
     ) -> None:
+        first_axes, self.pooling = [] if pooling is None else [pooling.axis(start)], pooling
         super().__init__(
             start, [*first_axes, *process_axes(processes, start, len(first_axes) + len(processes))]
         )
         self.surface, self.terms, self.processes = surface, terms, processes
 
     def place(self, values: Any, xp: Algebra) -> Sequence[Any]:
-        return [values[process.name] for process in self.processes]
+        first = [] if self.pooling is None else [self.pooling.of(values, xp)]
+        return [*first, *(values[process.name] for process in self.processes)]
 
     @property
     def anchor(self) -> Any:

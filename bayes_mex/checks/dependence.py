@@ -56,7 +56,7 @@ def _expected(residuals: Residuals, links: Links) -> float:
     if links.periods == 1:  # ties stay within a group, and never join a unit's own periods
         trace += sum(links.form(stretch * direction.q) for direction in residuals.effects)
     if residuals.gaps is not None:
-        trace += residuals.gaps(links.matrix.multiply(stretch).multiply(stretch[:, None]).tocsr())
+        trace += residuals.gaps(lambda x: stretch[:, None] * links.lag(stretch[:, None] * x))
     return -trace
 
 

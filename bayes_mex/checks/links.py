@@ -32,10 +32,13 @@ class Links:
         """The form's variance for independent standard normal values."""
         return float(self.periods * self._squares.data.sum() / 2)
 
+    def lag(self, columns: Array) -> Array:
+        """W x in each period."""
+        return np.asarray(self.matrix @ columns.reshape(self.units, -1)).reshape(columns.shape)
+
     def form(self, columns: Array) -> float:
         """Summed over the columns."""
-        by_unit = columns.reshape(self.units, -1)
-        return float(np.vdot(by_unit, self.matrix @ by_unit))
+        return float(np.vdot(columns, self.lag(columns)))
 
     def moment(self, values: Array, robust: bool) -> tuple[float, float]:
         """The form, and its variance: for unit variances, or if `robust` for any independent units."""

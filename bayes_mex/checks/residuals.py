@@ -15,8 +15,9 @@ from bayes_mex.components.effects import FixedUnits
 from bayes_mex.components.families import Additive
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT
-from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.groups import Direction, Groups
+from bayes_mex.numerics.probing import Operator
 
 _FEWEST = 20  # degrees of freedom, below which no test tells anything
 _SWEEPS = 20  # over crossed effects of an unbalanced panel
@@ -28,7 +29,7 @@ class Residuals:
 
     `stretch` is the factor that has made up for each row's share in the effects and the regressors.
     `basis` spans the regressors as the likelihood sees them, and `leverage` is each row's share in it.
-    `effects` has the direction of each set of effects, the finest first. `gaps` gives tr(B P) for a matrix B,
+    `effects` has the direction of each set of effects, the finest first. `gaps` gives tr(B P) for an operator B,
     where P projects on what missing outcomes absorb.
     """
 
@@ -40,11 +41,11 @@ class Residuals:
     basis: Array
     leverage: Array
     effects: Sequence[Direction]
-    gaps: Callable[[Sparse], float] | None
+    gaps: Callable[[Operator], float] | None
 
     @classmethod
     def of(
-        cls, structure: Structure, draw: Draws, errors: Array, gaps: Callable[[Sparse], float] | None = None
+        cls, structure: Structure, draw: Draws, errors: Array, gaps: Callable[[Operator], float] | None = None
     ) -> Residuals | None:
         """From R u at the one `draw`. None if the effects and the regressors leave too little."""
         frame, family = structure.frame, structure.family
@@ -53,9 +54,7 @@ class Residuals:
         basis = within_basis(structure, draw, effects, frame.regressors, INTERCEPT in structure.terms)
         leverage = np.einsum("ij,ij->i", basis, basis)
         kept = np.prod([1 - direction.q**2 for direction in effects], axis=0) - leverage
-        used = kept > 0.05
-        if frame.unseen is not None:
-            used[frame.unseen] = False
+        used = (kept > 0.05) & frame.seen
         if kept[used].sum() < _FEWEST:
             return None
         stretch = used / np.sqrt(np.maximum(kept, 0.05))
@@ -100,7 +99,8 @@ def _directions(structure: Structure, draw: Draws) -> list[Direction]:
         return []
     finest, ones = Groups(every[0]), np.ones((len(frame.y), 1))
     crossed = [Groups(codes) for codes in every[1:] if np.abs(finest.demeaned(codes[:, None])).max() > 1e-6]
-    direction = ones if frame.periods > 1 else structure.apply(structure.error, draw, ones)
+    seen = np.where(frame.seen[:, None], 1.0, 1e-9)  # so that a unit without outcomes has a direction
+    direction = seen if frame.periods > 1 else structure.apply(structure.error, draw, ones)
     return [Direction(groups, direction[:, 0]) for groups in (finest, *crossed)]
 
 
@@ -124,6 +124,8 @@ def within_basis(
             columns - columns.mean(axis=0) + (np.ptp(columns[:: max(1, len(columns) // 1000)], axis=0) == 0)
         )
     columns = structure.apply(structure.error, draw, columns)
+    if structure.frame.unseen is not None:
+        columns = columns * structure.frame.seen[:, None]
     sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-300
     columns = without(effects, columns)
     values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(sizes, sizes))

@@ -52,7 +52,7 @@ def usual_defaults(structure: Structure) -> dict[str, Parameter]:
     """Weak priors that scale with the data: the coefficients, then the processes, the effects and the family."""
     frame, family = structure.frame, structure.family
     if frame.unseen is not None:
-        frame = frame.take(np.delete(np.arange(len(frame.y)), frame.unseen))
+        frame = frame.take(np.flatnonzero(frame.seen))
     offset = 0.0 if frame.offset is None else frame.offset
     spread = family.spread(frame.y, offset)
     parameters = family.coefficients(frame.y, offset, frame.regressors, structure.terms)
@@ -206,6 +206,10 @@ class Structure:
         """R u, in which the fixed effects and any random ones that the draws lack remain."""
         return self.apply(self.error, draws, self._residuals(draws, self.frame))
 
+    def mean_residuals(self, draws: Draws) -> Array:
+        """Of each unit of a panel with fixed effects, over its periods."""
+        return self._residuals(draws, self.frame.unit_means)
+
     def with_fixed_effects(self, draws: Draws, rng: np.random.Generator | None) -> Draws:
         """The draws with the groups' fixed effects, drawn given the data, or without `rng` at their means."""
         if not isinstance(self.fixed, FixedGroups) or self.fixed.name in draws.vectors:
@@ -295,7 +299,10 @@ class Structure:
         """Each row's fixed effect. A unit's is its mean residual, up to the mean of its disturbances."""
         if isinstance(self.fixed, FixedGroups):
             return self.with_fixed_effects(draws, None).vectors[self.fixed.name].T[self.fixed.codes]
-        effects = self._residuals(draws, self.frame.unit_means)
+        assert self.fixed is not None
+        if self.fixed.name in draws.vectors:
+            return np.repeat(draws.vectors[self.fixed.name].T, frame.periods, axis=0)
+        effects = self.mean_residuals(draws)
         if rng is not None:
             effects += self._disturbances(draws, frame.units, rng) / np.sqrt(self.frame.periods)
         return np.repeat(effects, frame.periods, axis=0)

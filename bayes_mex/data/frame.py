@@ -43,13 +43,17 @@ def aligned(
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The design's columns `own`, then W x for its columns `lagged`, then a dummy for each of `periods`."""
+    """The design's columns `own`, then W x for its columns `lagged`, then a dummy for each of `periods`.
+
+    `own_periods` names the own columns that are dummies of periods too.
+    """
 
     design: Design
     own: Sequence[int]
     context: Sparse | None = None
     lagged: Sequence[int] = ()
     periods: Sequence[str] = ()
+    own_periods: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -116,6 +120,11 @@ class Terms:
         """The own terms that have a twin named W_<term>."""
         return [self.design.terms[at] for at in self.lagged]
 
+    @property
+    def folded(self) -> list[str]:
+        """The period effects, for which printed results have one line."""
+        return [*self.own_periods, *self.periods]
+
     @cached_property
     def names(self) -> list[str]:
         return [*self.own_names, *(f"W_{name}" for name in self.lagged_names), *self.periods]
@@ -136,6 +145,7 @@ class Frame(ABC):
     `order` puts them in the order of the user's table, which `labels` follow. A model without filters
     counts each row as a unit. `codes` has, for each column with effects, the level of each row. The rows
     `unseen` lack their outcome, so `order` and `labels` leave them out, and their `y` means nothing.
+    `order` also leaves out a row that is fitted exactly, whatever its outcome.
     """
 
     terms: Terms
@@ -179,6 +189,22 @@ class Frame(ABC):
     def whole(self) -> Self:
         """The frame whose table has the unseen rows too."""
         return self
+
+    @cached_property
+    def seen(self) -> Array:
+        """Marks the rows that are not `unseen`."""
+        seen = np.ones(len(self.y), dtype=bool)
+        seen[[] if self.unseen is None else self.unseen] = False
+        return seen
+
+    @property
+    def gaps(self) -> Self:
+        """The frame whose table has only the unseen rows."""
+        unseen = np.flatnonzero(~self.seen)
+        return replace(self, order=unseen, labels=self._labels_of(unseen), unseen=None)
+
+    def _labels_of(self, rows: Array) -> pd.Index:
+        return self.design.labels[rows]
 
     @property
     def unit_and_period(self) -> tuple[Array, Array] | None:

@@ -296,6 +296,16 @@ class Autoregressive(Filter):
         return value[:, None] ** np.arange(orders)
 
 
+def search_limits(filters: Sequence[Filter]) -> tuple[Array, Array]:
+    """The half-width and the centre of each parameter's range in a search.
+
+    e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
+    """
+    low = np.array([max(own.lower, -12 / own.scale) for own in filters])
+    high = np.array([min(own.bound, 12 / own.scale) for own in filters])
+    return (high - low) / 2, (high + low) / 2
+
+
 def filtered_columns(filters: Sequence[Filter], values: Array, n: int, units: Array, least: float) -> Sparse:
     """Some columns of the product of filters, of which the first acts first. See `Filter.apply_sparse`."""
     entries = np.ones(len(units)), (units.astype(np.int32), np.arange(len(units), dtype=np.int32))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
-from bayes_mex.numerics.filters import Filter
+from bayes_mex.numerics.filters import Filter, search_limits
 from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize, search
 from bayes_mex.numerics.regression_table import Slice
 from bayes_mex.numerics.two_way import PeriodMeans, log_gain
@@ -61,13 +61,7 @@ class SpatialRegression:
 
     @functools.cached_property
     def limits(self) -> tuple[Array, Array]:
-        """The half-width and the centre of each parameter's range in a search.
-
-        e^{±12} already spans ten orders of magnitude, so a search that gets there has diverged.
-        """
-        low = np.array([max(f.lower, -12 / f.scale) for f in self.filters])
-        high = np.array([min(f.bound, 12 / f.scale) for f in self.filters])
-        return (high - low) / 2, (high + low) / 2
+        return search_limits(self.filters)
 
     def room(self, phi: Array) -> Array:
         """How far φ lies from the nearer limit."""

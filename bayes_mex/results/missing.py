@@ -21,11 +21,12 @@ _COLUMNS = ["mean", "sd", "lower", "upper"]
 def summarize_missing(frame: Frame, laws: Laws | None, draws: int, prob: float, kind: str) -> pd.DataFrame:
     """Each outcome's mixture over the draws. `kind` says in the title what the intervals allow for."""
     check_probability(prob)
-    labels = frame.whole.labels[[] if frame.unseen is None else frame.unseen]
+    listed = np.flatnonzero(frame.gaps.labels.isin(frame.design.labels))  # a panel's absent rows are not
+    labels = frame.gaps.labels[listed]
     table = np.empty((len(labels), len(_COLUMNS)))
     for part in chunks(len(labels), draws, 1_000_000):
         assert laws is not None
-        means, sds = laws(np.arange(part.start, part.stop))
+        means, sds = laws(listed[part])
         centre, spread = means.mean(axis=0), np.sqrt(means.var(axis=0) + (sds * sds).mean(axis=0))
         means, sds = (means - centre) / spread, sds / spread
         ends = [centre + spread * _quantile(means, sds, (1 + side * prob) / 2) for side in (-1, 1)]

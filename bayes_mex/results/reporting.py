@@ -32,7 +32,7 @@ def report(fit: Fit) -> str:
             ],
             "Posterior": _posterior(fit),
             "Assumptions": _assumptions(fit),
-            **({} if model.structure.frame.unseen is None else {"Missing outcomes": _missing(fit)}),
+            **({} if model.structure.frame.design.seen.all() else {"Missing outcomes": _missing(fit)}),
             **({"Impacts": _optional(_impacts, fit)} if model.has_impacts else {}),
             **{
                 name: [page.table(part) if isinstance(part, pd.DataFrame) else page.figure(part, name)]

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.optimize import Maximum
-from bayes_mex.numerics.probing import TOLERATED, Operator, Probes, moved_errors
+from bayes_mex.numerics.probing import TOLERATED, Probes, moved_errors
 from bayes_mex.numerics.regression_table import Surface, coefficient_volume
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
@@ -151,38 +151,38 @@ def regression_surface(regression: SpatialRegression, estimate: Estimate) -> Sur
     return Surface(regression.slices(anchor), regression.basis, regression.n)
 
 
-def precision_diagonal(
-    lag: Filter | None,
-    error: Filter | None,
-    phi: Array,
-    n: int,
-    middle: Callable[[Array], Operator] | None = None,
-) -> Table:
-    """diag(S'R' M R S) as a table over the draws φ, with a warning if the network is too tangled to probe.
+def settle_at_zero(params: dict[str, float], name: str) -> tuple[str, ...]:
+    """Set the sd of random effects to zero if it is negligible, and say so."""
+    if params[name] >= 1e-5 * params["sigma"]:
+        return ()
+    params[name] = 0.0
+    return (
+        f"{name} is estimated at zero, the edge of its range, where its Wald interval does not hold. fit() gives a "
+        "valid one.",
+    )
 
-    M is the identity, or the operator that `middle` gives at each φ.
-    """
+
+def warn_of_probed_variances(error: float) -> None:
+    if error > TOLERATED:
+        warn(f"In this large, tangled network the leave-one-out variances are approximate, to {error:.2%}.")
+
+
+def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: int) -> Table:
+    """diag(S'R'R S) as a table over the draws φ, with a warning if the network is too tangled to probe."""
     filters = [f for f in (lag, error) if f is not None]
     if not filters:
         return tabulate_over(lambda _: np.ones(n), phi, 1.0)
     probes = Probes([f.matrix for f in filters], colours=128)
 
-    def precision(point: Array) -> Any:
-        between = None if middle is None else middle(point)
+    def precision(point: Array, x: Array) -> Array:
+        for f, value in zip(filters, point, strict=True):
+            x = f.apply(value, x)
+        for f, value in zip(filters[::-1], point[::-1], strict=True):
+            x = f.apply(value, x, transpose=True)
+        return x
 
-        def times(x: Array) -> Array:
-            for f, value in zip(filters, point, strict=True):
-                x = f.apply(value, x)
-            x = x if between is None else between(x)
-            for f, value in zip(filters[::-1], point[::-1], strict=True):
-                x = f.apply(value, x, transpose=True)
-            return x
-
-        return times
-
-    if (probing := probes.relative_error(precision(phi.mean(axis=0)))) > TOLERATED:
-        warn(f"In this large, tangled network the leave-one-out variances are approximate, to {probing:.2%}.")
-    return tabulate_over(lambda point: probes.diagonal(precision(point)), phi, 1e-8)
+    warn_of_probed_variances(probes.relative_error(partial(precision, phi.mean(axis=0))))
+    return tabulate_over(lambda point: probes.diagonal(partial(precision, point)), phi, 1e-8)
 
 
 def regression_conditionals(

@@ -206,7 +206,7 @@ def test_what_is_not_built_is_refused_by_name(columbus_model, monkeypatch):
             lambda: bm.Multilevel(
                 "y ~ a", table.assign(g=np.arange(60) % 6), levels="g", missing="integrate"
             ),
-            "built for MESS and SAR",
+            "built for MESS, SAR and StaticPanel",
         ),
         (columbus_model.estimate().missing_outcomes, "integrates out no outcomes"),
     ):

@@ -51,7 +51,8 @@ class Design:
     ) -> None:
         if missing == "integrate" and "gaps" not in takes:
             raise BayesMexError(
-                "missing='integrate' is built for MESS and SAR. Pass missing='drop' to leave incomplete rows out."
+                "missing='integrate' is built for MESS, SAR and StaticPanel. Pass missing='drop' to leave incomplete "
+                "rows out."
             )
         check_choice("missing", missing, ("error", "drop", *["integrate"] * ("gaps" in takes)))
         needed = [str(name) for name in structure if adopt_column(data, name)]
@@ -229,12 +230,21 @@ class Design:
             raise BayesMexError(f"{role} lists {name!r}, which is not a term. {suggestion(name, known)}")
         return sorted({at for name in found for at in compact[name]})
 
-    def contextual(self, chosen: Any, weights: scipy.sparse.csr_array) -> list[int]:
-        """The columns that get a contextual term W x. One that only repeats x is left out, with a notice."""
+    def contextual(
+        self,
+        chosen: Any,
+        weights: scipy.sparse.csr_array,
+        by_unit: np.ndarray | None = None,
+        without: Collection[int] = (),
+    ) -> list[int]:
+        """The columns that get a contextual term W x. One that only repeats x is left out, with a notice.
+
+        A panel gives its matrix as units by periods by columns, and the columns that it has no use for.
+        """
         columns: list[int] = []
         repeats: list[int] = []
-        for at in self.select(chosen, "contextual"):
-            own = self.matrix[:, at]
+        for at in sorted(set(self.select(chosen, "contextual")) - set(without)):
+            own = (self.matrix if by_unit is None else by_unit)[..., at]
             same = np.abs(weights @ own - own).max() <= 1e-10 * np.ptp(own) + 1e-14 * np.abs(own).max()
             (repeats if same else columns).append(at)
         if repeats:

@@ -11,7 +11,8 @@ import numpy as np
 from bayes_mex.checks.remedies import ROBUST, Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
-from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.probing import Operator
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import SpatialRegression
 from bayes_mex.results.estimate import Estimate
@@ -67,6 +68,6 @@ class Complete:
     def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
         return self.structure.innovations(draws)
 
-    def errors(self, draw: Draws) -> tuple[Array, Callable[[Sparse], float] | None]:
+    def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
         """The last two arguments of `Residuals.of`."""
         return self.structure.errors(draw)[:, 0], None

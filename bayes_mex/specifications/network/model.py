@@ -187,13 +187,8 @@ class Network(spatial.RegressionModel):
         params = dict(zip(self.structure.parameters, found.values, strict=True))
         if sample.random:
             method = "maximum likelihood, with errors from the observed information"
-            between = self.structure.random[0].scale_name
-            if found.converged and params[between] < 1e-5 * params["sigma"]:
-                params[between] = 0.0
-                problems.append(
-                    f"{between} is estimated at zero, the edge of its range, where its Wald interval does "
-                    "not hold. fit() gives a valid one."
-                )
+            if found.converged:
+                problems += spatial.settle_at_zero(params, self.structure.random[0].scale_name)
         return NetworkEstimate.of(
             self,
             params,
@@ -253,9 +248,9 @@ class Network(spatial.RegressionModel):
         return self.engine.surface(estimate.params)
 
     def _table(self, plan: Plan) -> Likelihood:
-        from bayes_mex.specifications.network.likelihood import PooledRegression
+        from bayes_mex.specifications.network.likelihood import pooled_table
 
-        return PooledRegression(self.engine, plan) if self.structure.random else super()._table(plan)
+        return pooled_table(self.engine, plan) if self.structure.random else super()._table(plan)
 
     def _direct(self, plan: Plan) -> Direct:
         from bayes_mex.specifications.network.likelihood import NetworkDirect
