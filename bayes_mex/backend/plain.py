@@ -138,6 +138,11 @@ class _Outcome:
         scalars = dict(zip(self.structure.terms, values.pop("beta", ()), strict=True))
         scalars |= {name: float(value) for name, value in values.items() if value.ndim == 0}
         vectors = {name: value[None] for name, value in values.items() if value.ndim == 1}
-        draws = self.structure.with_fixed_effects(Draws(pd.DataFrame([scalars]), vectors), rng)
+        structure = self.structure
+        if equation.MISSING in values:  # fixed effects follow from all the outcomes
+            y = structure.frame.y.copy()
+            y[structure.frame.unseen] = values[equation.MISSING]
+            structure = replace(structure, frame=replace(structure.frame, y=y))
+        draws = structure.with_fixed_effects(Draws(pd.DataFrame([scalars]), vectors), rng)
         with collected():  # what `predict` warns of over all draws means nothing for one
-            return self.structure.simulate(draws, frame, rng)[0]
+            return structure.simulate(draws, frame, rng)[0]

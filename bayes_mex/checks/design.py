@@ -16,6 +16,7 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.data.weights.settling import ROUNDING, distance_from_one
 from bayes_mex.errors import examples
+from bayes_mex.numerics.arrays import orthonormalize
 
 _BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 
@@ -29,13 +30,19 @@ def islands(residuals: Residuals, draw: Draws) -> Finding | None:
     alone = np.diff(lag.matrix.indptr) == 0
     if not alone.any() or not (INTERCEPT in structure.terms or residuals.effects):
         return Finding.measured("islands", alone.sum(), False, "")
-    moved = structure.apply(structure.error, draw, lag.lag(np.column_stack([np.ones(lag.n), ~alone])))
-    left = without(residuals.effects, moved)
-    left -= residuals.basis @ (residuals.basis.T @ left)
+    frame, moved = structure.frame, lag.lag(np.column_stack([np.ones(lag.n), ~alone]))
+    if frame.periods > 1:  # random effects would take the islands' level only in part
+        moved, basis = np.repeat(moved, frame.periods, axis=0), orthonormalize(frame.regressors)[0]
+    else:
+        moved, basis = (
+            without(residuals.effects, structure.apply(structure.error, draw, moved)),
+            residuals.basis,
+        )
+    left = moved - basis @ (basis.T @ moved)
     lacks_intercept, are_named = np.abs(left).max(axis=0) > 0.01  # of W 1 and W² 1, beyond rounded weights
     consequence = (
         f"The lag's weights have {alone.sum():,} island{'s' * int(alone.sum() > 1)} "
-        f"({examples(structure.frame.whole.labels[alone])}), whose lag is zero whatever the outcome's level. So adding "
+        f"({examples(frame.weights['lag'].labels[alone])}), whose lag is zero whatever the outcome's level. So adding "
         f"a constant to {structure.frame.design.outcome} changes {lag.name}."
     )
     if are_named and lag.exponential and not lacks_intercept:
@@ -49,6 +56,7 @@ def group_dummies(residuals: Residuals, draw: Draws, errors: Mapping[str, float]
     structure, frame = residuals.structure, residuals.structure.frame
     is_dummy = np.zeros(len(structure.terms), dtype=bool)
     is_dummy[: len(frame.terms.own)] = frame.design.dummies[list(frame.terms.own)]
+    is_dummy &= ~np.isin(structure.terms, frame.terms.folded)  # the panels see to those
     if not (structure.filters and is_dummy.any()):
         return None
     others = within_basis(

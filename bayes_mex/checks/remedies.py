@@ -39,5 +39,7 @@ USUAL = {
     "rival_modes": Remedy(
         "fit() covers both if its chains move between them, and warns otherwise. Then drop a term."
     ),
+    "mundlak": Remedy("Pass effects='fixed', or add each unit's means of the regressors as terms."),
+    "imputation": Remedy("Add those rows with their regressors; the outcome may stay missing."),
     "sandwich": Remedy("Use fit(robust=True), which has the sandwich's spread."),
 }

@@ -20,7 +20,7 @@ def sandwich(structure: Structure, root: pd.DataFrame, draws: Draws) -> Finding 
     filters are compared: the other posteriors are far from normal.
     """
     carried = [] if structure.carry is None else [structure.carry, structure.carry.process]
-    names = [term for term in structure.terms if term not in structure.frame.terms.periods]
+    names = [term for term in structure.terms if term not in structure.frame.terms.folded]
     names += [part.name for part in (*structure.filters, *carried) if part is not None]
     root = root.loc[list(structure.parameters)].dropna()
     if structure.transformation is not None or not (names := [name for name in names if name in root.index]):

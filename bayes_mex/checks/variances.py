@@ -34,7 +34,7 @@ class _Sizes:
 
 
 def unequal_variances(residuals: Residuals, links: Links | None) -> Finding | None:
-    """Against the regressors (after Glejser 1969), and against the neighbours' residuals."""
+    """Against the regressors (after Glejser 1969), the neighbours' residuals, and a panel's units."""
     sizes, found = _Sizes(residuals), {}
     traits = [residuals.fitted, residuals.leverage, *([] if links is None else [links.degrees])]
     traits += [np.log(direction.groups.sizes)[direction.groups.codes] for direction in residuals.effects[:1]]
@@ -42,6 +42,8 @@ def unequal_variances(residuals: Residuals, links: Links | None) -> Finding | No
         found["with the regressors"] = sizes.explained(*fit, residuals.inflation(2))
     if links is not None:
         found["across the network"] = _among_neighbours(sizes, residuals, links)
+    if residuals.structure.frame.periods > 2:
+        found["between units"] = _between_units(sizes, residuals)
     if not found:
         return None
     tests = {where: (min(1.0, len(found) * p), spread) for where, (p, spread) in found.items()}
@@ -49,7 +51,9 @@ def unequal_variances(residuals: Residuals, links: Links | None) -> Finding | No
     where = min(failed or tests, key=lambda key: tests[key])
     p_value, spread = tests[where]
     structure = residuals.structure
-    is_biased = structure.transformation is not None or any(not f.exponential for f in structure.filters)
+    is_biased = structure.transformation is not None or any(
+        structure.carry is not None or not process.exponential for process in structure.filters
+    )
     consequence = (
         f"The errors' variance changes {where} (their sd varies by {spread:.0%}), so intervals can be too "
         f"narrow{' and estimates biased' * is_biased}."
@@ -84,6 +88,14 @@ def _among_neighbours(sizes: _Sizes, residuals: Residuals, links: Links) -> tupl
     if not (variance > 0 and total > 0):
         return 1.0, 0.0
     return float(ndtr(-moment / math.sqrt(variance) / sizes.variance)), math.sqrt(max(moment, 0) / total)
+
+
+def _between_units(sizes: _Sizes, residuals: Residuals) -> tuple[float, float]:
+    """Removing the mean of T residuals multiplies the variance of their sizes' sum by at most T / (T − 1)."""
+    units = residuals.structure.frame.units
+    counts, totals = (x.reshape(units, -1).sum(axis=1) for x in (residuals.used, sizes.values))
+    squares = float(totals**2 @ ((counts - 1) / np.maximum(counts, 1) ** 2))
+    return sizes.explained(squares, max(int((counts > 1).sum()) - 1, 1), 1.0)
 
 
 def changing_variance(residuals: Residuals) -> Finding | None:

@@ -163,7 +163,7 @@ class FixedGroups(Fixed):
 
 @dataclass(eq=False)
 class FixedUnits(Fixed):
-    """One effect for each unit of a balanced panel."""
+    """One effect for each unit of a panel."""
 
     def within(self, columns: Array, frame: Frame) -> Array:
         by_unit = columns.reshape(frame.units, frame.periods, -1)

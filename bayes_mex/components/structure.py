@@ -206,10 +206,6 @@ class Structure:
         """R u, in which the fixed effects and any random ones that the draws lack remain."""
         return self.apply(self.error, draws, self._residuals(draws, self.frame))
 
-    def mean_residuals(self, draws: Draws) -> Array:
-        """Of each unit of a panel with fixed effects, over its periods."""
-        return self._residuals(draws, self.frame.unit_means)
-
     def with_fixed_effects(self, draws: Draws, rng: np.random.Generator | None) -> Draws:
         """The draws with the groups' fixed effects, drawn given the data, or without `rng` at their means."""
         if not isinstance(self.fixed, FixedGroups) or self.fixed.name in draws.vectors:
@@ -296,16 +292,20 @@ class Structure:
         return self._solve(self.error, draws, errors[..., 0])
 
     def _fixed_effects(self, draws: Draws, frame: Frame, rng: np.random.Generator | None) -> Array:
-        """Each row's fixed effect. A unit's is its mean residual, up to the mean of its disturbances."""
+        """Each row's fixed effect."""
         if isinstance(self.fixed, FixedGroups):
             return self.with_fixed_effects(draws, None).vectors[self.fixed.name].T[self.fixed.codes]
-        assert self.fixed is not None
+        return np.repeat(self.unit_effects(draws, rng), frame.periods, axis=0)
+
+    def unit_effects(self, draws: Draws, rng: np.random.Generator | None) -> Array:
+        """A panel's fixed effects. Each is its unit's mean residual, up to the mean of its disturbances."""
+        assert isinstance(self.fixed, FixedUnits)
         if self.fixed.name in draws.vectors:
-            return np.repeat(draws.vectors[self.fixed.name].T, frame.periods, axis=0)
-        effects = self.mean_residuals(draws)
+            return draws.vectors[self.fixed.name].T
+        effects = self._residuals(draws, self.frame.unit_means)
         if rng is not None:
-            effects += self._disturbances(draws, frame.units, rng) / np.sqrt(self.frame.periods)
-        return np.repeat(effects, frame.periods, axis=0)
+            effects += self._disturbances(draws, self.frame.units, rng) / np.sqrt(self.frame.periods)
+        return effects
 
     def _period_drift(self, draws: Draws, ahead: Array, rng: np.random.Generator) -> Array:
         """Period effects past the sample follow a random walk, with the variance of their past steps."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -39,6 +39,17 @@ def aligned(
 ) -> dict[str, Weights]:
     """Each role's weights in the order of the units `ids`, and then among those that are kept."""
     return {role: align(weights, ids, listing, kept, role_label(role)) for role, weights in given.items()}
+
+
+def context_of(weights: Mapping[str, Weights], contextual: bool | Sequence[str]) -> Sparse | None:
+    """The weights of the contextual terms: their own, or else the first that the model has."""
+    if contextual is False:
+        if "contextual_weights" in weights:
+            raise BayesMexError("contextual_weights has no effect by itself. Pass contextual=True too.")
+        return None
+    if not weights:
+        raise BayesMexError("Contextual terms need weights. Pass lag=, error= or contextual_weights=.")
+    return weights.get("contextual_weights", next(iter(weights.values()))).matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +115,12 @@ class Terms:
         dropped = rank.redundant(
             columns if within is None else rank.remainder(within(columns), columns), made
         )
-        if not dropped:
-            return self
-        self.design.notice(rank.notice(dropped, self.names, effects))
+        if dropped:
+            self.design.notice(rank.notice(dropped, self.names, effects))
+        return self.without(dropped)
+
+    def without(self, dropped: Collection[int]) -> Terms:
+        """Without the own and the contextual terms at these places among `names`."""
         own = [column for at, column in enumerate(self.own) if at not in dropped]
         lagged = [column for at, column in enumerate(self.lagged, len(self.own)) if at not in dropped]
         return replace(self, own=own, lagged=lagged)
@@ -123,7 +137,7 @@ class Terms:
     @property
     def folded(self) -> list[str]:
         """The period effects, for which printed results have one line."""
-        return [*self.own_periods, *self.periods]
+        return [*(name for name in self.own_periods if name in self.names), *self.periods]
 
     @cached_property
     def names(self) -> list[str]:
@@ -202,6 +216,11 @@ class Frame(ABC):
         """The frame whose table has only the unseen rows."""
         unseen = np.flatnonzero(~self.seen)
         return replace(self, order=unseen, labels=self._labels_of(unseen), unseen=None)
+
+    @property
+    def predictable(self) -> Array:
+        """Marks the `gaps` that the user asks about, and that the model can predict."""
+        return np.ones((~self.seen).sum(), dtype=bool)
 
     def _labels_of(self, rows: Array) -> pd.Index:
         return self.design.labels[rows]

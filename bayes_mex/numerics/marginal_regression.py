@@ -59,8 +59,8 @@ class MarginalRegression:
     def __post_init__(self) -> None:
         pattern = self.pattern
         self.filters = [own for own in (self.lag, self.error) if own is not None]
-        self._y = self._centred(self.y[:, None])
-        self.columns, self.basis = orthonormalize(self._centred(self.regressors))
+        self._y = self.centred(self.y[:, None])
+        self.columns, self.basis = orthonormalize(self.centred(self.regressors))
         self._plain = Projection(self.columns)
         periods = (
             np.eye(pattern.periods)[:, 1 - pattern.random :] if self.two_way else np.eye(pattern.periods, 0)
@@ -73,7 +73,7 @@ class MarginalRegression:
         self._centre = np.r_[centre, [0.0] * pattern.random]
         self._slices: dict[tuple[float, ...], Slice] = {}
 
-    def _centred(self, rows: Array) -> Array:
+    def centred(self, rows: Array) -> Array:
         shape = self.pattern.units, self.pattern.periods, rows.shape[1]
         return self.pattern.centred(rows.reshape(shape)).reshape(rows.shape)
 
@@ -130,7 +130,7 @@ class MarginalRegression:
         volume = self._log_volume(phi) - self._log_volume(0 * self.scale)
         return volume - self.dof / 2 * (math.log(2 * math.pi * self.sigma(phi) ** 2) + 1)
 
-    def _steps(self, phi: Array) -> Array:
+    def steps(self, phi: Array) -> Array:
         return 1e-3 * np.minimum(self.scale, self._half - np.abs(phi - self._centre))
 
     def _starts(self) -> list[Array]:
@@ -146,7 +146,7 @@ class MarginalRegression:
 
     def climb(self, start: Array) -> Maximum:
         def objective(phi: Array) -> tuple[float, Array, Array]:
-            return self.loglik(phi), *differences(self.loglik, phi, self._steps(phi))
+            return self.loglik(phi), *differences(self.loglik, phi, self.steps(phi))
 
         if not len(start):
             return Maximum(start, self.loglik(start), True, hessian=np.zeros((0, 0)))
@@ -181,7 +181,7 @@ class MarginalRegression:
         root[:k, :k] = self.sigma(phi) * covariance_root(np.linalg.inv(self.slice(phi).gram[1:, 1:]))
         root[scales, -1] = self._natural(phi)[scales] / math.sqrt(2 * self.dof)
         if len(phi):
-            slopes = jacobian(self._natural, phi, self._steps(phi))
+            slopes = jacobian(self._natural, phi, self.steps(phi))
             root[:, k:-1] = slopes @ covariance_root(np.linalg.inv(-best.hessian))
         root[:k] = self.basis @ root[:k]
         return root

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import pandas as pd
 
-from bayes_mex.report.summary import formatted
+from bayes_mex.report.summary import fold, formatted
 
 _MOST_ROWS = 150
 _STYLE = """
@@ -52,12 +52,13 @@ def verdict(headline: str, parts: Mapping[str, tuple[bool, Iterable[str]]]) -> s
     return f'<div class="verdict {style}" id="verdict"><p><strong>{escape(headline)}</strong></p><dl>{rows}</dl></div>'
 
 
-def table(values: pd.DataFrame, most: int = _MOST_ROWS) -> str:
+def table(values: pd.DataFrame, most: int = _MOST_ROWS, periods: Sequence[str] | None = None) -> str:
+    values, left_out = fold(values, periods)
     text = formatted(values.head(most))
     wrapping = text.rename(columns=lambda name: str(name).replace("_", " "))
     shown = wrapping.to_html(border=0, index_names=False)
     cut = paragraph(f"The first {most} of {len(values):,} rows.") if len(values) > most else ""
-    return f'<div class="scroll">{shown}</div>{cut}'
+    return f'<div class="scroll">{shown}</div>{cut}' + "".join(map(paragraph, left_out))
 
 
 def figure(drawn: Any, caption: str) -> str:

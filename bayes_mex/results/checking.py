@@ -23,7 +23,10 @@ _OPTIONS = {"robust": "robust=True", "cluster": "cluster="}
 def of_estimate(
     model: Specification, params: pd.Series, errors: Mapping[str, float], details: Mapping[str, Any]
 ) -> list[Finding]:
-    """`details` may hold the model's own judgement of a weak identification, as a consequence and a remedy."""
+    """`details` may hold the model's own judgement of a weak identification, as a consequence and a remedy.
+
+    It may also hold `findings` that took the estimator itself to make, each as the fields of a `Finding`.
+    """
     structure, draw = model.structure, Draws.at(params)
     found: list[Finding | None] = []
     if (residuals := model.residuals_at(draw)) is not None:
@@ -40,6 +43,7 @@ def of_estimate(
         ]
     if structure.family.equidispersed:
         found.append(shape.overdispersion(structure, draw))
+    found += [Finding(*fields) for fields in details.get("findings", ())]
     identified = design.identification(structure, errors)
     if weak := details.get("weak_identification"):
         identified = Finding(

@@ -111,8 +111,11 @@ def _conditioning(structure: Structure) -> str:
 def _order(first: Posterior, other: Posterior, pair: str) -> Array:
     """Where each of the first fit's observations stands in the other's."""
     ours, theirs = first.model.structure.frame.observed, other.model.structure.frame.observed
-    given = [_conditioning(fit.model.structure) for fit in (first, other)]
-    if given[0] != given[1]:
+    structures = first.model.structure, other.model.structure
+    given = [_conditioning(each) for each in structures]
+    # Flat unit effects are the limit of random ones, so static panels predict from the same information.
+    both_static = all(each.frame.periods > 1 and each.carry is None for each in structures)
+    if given[0] != given[1] and not both_static:
         raise BayesMexError(
             f"The fits {pair} cannot be compared: one predicts from {given[0]}, and the other "
             f"from {given[1]}. Compare models that condition on the same information."

@@ -134,7 +134,8 @@ class Estimate:
             "clusters" in self.details
         )
         title = f"{self.model.title}: estimate" + ("" if self.converged else " (NOT CONVERGED)")
-        return Summary.of(table, title, facts, [*self.model.structure.frame.design.notes, *self.notes])
+        terms = self.model.structure.frame.terms
+        return Summary.of(table, title, facts, [*terms.design.notes, *self.notes], folded=terms.folded)
 
     def facts(self) -> dict[str, str]:
         """What the summary says of the estimate, by label."""
@@ -155,7 +156,8 @@ class Estimate:
         above, below = np.split(result.to_numpy()[1:], 2)
         errors = np.linalg.norm(above - below, axis=0) / (2 * step) if known.any() else np.nan
         table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, self._dof)
-        return Summary.of(table, f"{title}, with {100 * prob:g}% delta-method intervals")
+        title = f"{title}, with {100 * prob:g}% delta-method intervals"
+        return Summary.of(table, title, folded=self.model.structure.frame.terms.folded)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -21,7 +21,7 @@ _COLUMNS = ["mean", "sd", "lower", "upper"]
 def summarize_missing(frame: Frame, laws: Laws | None, draws: int, prob: float, kind: str) -> pd.DataFrame:
     """Each outcome's mixture over the draws. `kind` says in the title what the intervals allow for."""
     check_probability(prob)
-    listed = np.flatnonzero(frame.gaps.labels.isin(frame.design.labels))  # a panel's absent rows are not
+    listed = np.flatnonzero(frame.predictable)
     labels = frame.gaps.labels[listed]
     table = np.empty((len(labels), len(_COLUMNS)))
     for part in chunks(len(labels), draws, 1_000_000):

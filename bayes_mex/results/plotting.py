@@ -24,12 +24,15 @@ def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> 
         return plots.predictive(fit.model.structure.frame.observed, replicates(fit.run))
     if kind == "loo_pit":
         return plots.uniformity(loo_pit(fit.run))
+    periods = fit.model.structure.frame.terms.folded
     if kind == "spillovers":
         table = fit.spillovers(prob=prob)
         terms = table.index.unique("term")
-        return plots.spillovers(table.loc[_chosen(terms, parameters, list(terms))], prob)
+        return plots.spillovers(
+            table.loc[_chosen(terms, parameters, [t for t in terms if t not in periods])], prob
+        )
     frame = fit.run.draws.frame
-    default = [name for name in frame if np.ptp(frame[name]) > 0]
+    default = [name for name in frame if np.ptp(frame[name]) > 0 and name not in periods]
     if kind == "forest":  # on one axis, the scale of these two would flatten the rest
         default = [name for name in default if name not in (INTERCEPT, "sigma")] or default
     draws = frame[_chosen(frame.columns, parameters, default)]

@@ -69,6 +69,7 @@ def _plot(fit: Fit, kind: str, caption: str) -> list[str]:
     names = [name for name in frame if np.ptp(frame[name]) > 0]
     if kind == "spillovers":
         names = list(fit.spillovers(1).index.unique("term"))
+    names = [name for name in names if name not in fit.model.structure.frame.terms.folded]
     others = [name for name in names if name not in terms]
     shown = [name for name in names if name in terms][: max(3, _MOST_PANELS - len(others))] + others
     if len(shown) < len(names):
@@ -175,7 +176,7 @@ def _priors(fit: Fit) -> list[str]:
     )
     return [
         page.paragraph(text),
-        page.table(table),
+        page.table(table, periods=fit.model.structure.frame.terms.folded),
         *_plot(fit, "prior", "A weak prior looks flat on this scale."),
     ]
 

@@ -171,7 +171,9 @@ def interval_name(prob: float, kind: str) -> str:
     return f"{100 * prob:g}% {'equal-tailed' if kind == 'eti' else 'highest-density'}"
 
 
-def summarize(values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
+def summarize(
+    values: pd.DataFrame, title: str, prob: float, kind: str, folded: Sequence[str] = ()
+) -> pd.DataFrame:
     """The summary of each column of draws."""
     table = describe(values.to_numpy(), values.columns, prob, kind)
-    return Summary.of(table, f"{title}, with {interval_name(prob, kind)} intervals")
+    return Summary.of(table, f"{title}, with {interval_name(prob, kind)} intervals", folded=folded)

@@ -26,7 +26,7 @@ def table(
     results
         A dict from column headings to results, or a list of results.
     parameters
-        The rows to show. By default, all.
+        The rows to show. By default all but period effects, which get one line.
     digits
         Decimal places. A smaller number keeps two significant digits.
     loo
@@ -43,6 +43,8 @@ def table(
     for name, result in results.items():
         point = isinstance(result, Estimate)
         rows = result.summary(prob)[["estimate" if point else "mean", "lower", "upper"]]
+        if parameters is None:
+            rows = rows.drop(result.model.structure.frame.terms.folded)
         columns[str(name)] = rows.set_axis(["value", "lower", "upper"], axis=1)
         footer[str(name)] = _facts(result, point, loo)
         kinds.add(
@@ -76,6 +78,9 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
         else "posterior"
     )
     facts = {"Method": method, "Observations": f"{len(model.structure.frame.labels):,}"}
+    if (frame := model.structure.frame).periods > 1:
+        facts["Unit effects"] = "random" if model.structure.random else "fixed"
+        facts["Period effects"] = "yes" if frame.terms.folded else "no"
     if "cluster" in (details := (result if point else result.estimate).details):
         facts["Clusters"] = f"{details['cluster']} ({details['clusters']:,})"
     networks = {role: model.arguments.get(role) for role in model.weights_arguments}

@@ -45,14 +45,15 @@ class Clusters:
         """`rows_of_a_unit` is the number of the regression's rows for each of the frame's units."""
         table, rows = frame.design.table.copy(deep=False), frame.design.rows_of(frame.labels)
         require_column(table, column, "cluster")
-        codes = np.empty(len(rows), dtype=np.intp)
+        codes = np.full(len(frame.y), -1)
         codes[slice(None) if frame.order is None else frame.order] = pd.factorize(table[column].iloc[rows])[0]
         if (absent := frame.in_table_order(codes) < 0).any():
             raise BayesMexError(
                 f"{column} is missing in rows {examples(frame.labels[absent])}. Give each a cluster."
             )
         by_unit = codes.reshape(frame.units, frame.periods)
-        if (by_unit != by_unit[:, :1]).any():
+        own = by_unit.max(axis=1, keepdims=True)
+        if ((by_unit != own) & (by_unit >= 0)).any():
             raise BayesMexError(
                 f"{column} changes within some units, whose effects tie their periods together. Cluster by the "
                 "unit, or by a column that groups whole units."
@@ -61,15 +62,14 @@ class Clusters:
             raise BayesMexError(
                 f"{column} has one value only, and clustered errors need many. Check the column."
             )
-        count, n, terms = codes.max() + 1, len(codes), len(frame.terms.names) - len(frame.terms.periods)
+        count, n, terms = codes.max() + 1, len(rows), len(frame.terms.names) - len(frame.terms.periods)
         factor = count / (count - 1) * (n - 1) / (n - terms)
-        return cls(column, Groups(np.repeat(by_unit[:, 0], rows_of_a_unit)), factor)
+        return cls(column, Groups(np.repeat(np.maximum(own, 0), rows_of_a_unit)), factor)
 
     def inference(self, sandwich: Sandwich, start: Profile, robust: bool, names: Sequence[str]) -> Inference:
         clustered, count = ClusterSandwich(sandwich, self.groups), self.groups.count
         estimator = "M-estimate without the links within clusters" if robust else "QML"
-        method = f"{estimator}, with errors clustered by {self.column} ({count:,} clusters)"
-        details: dict[str, Any] = {"cluster": self.column, "clusters": count}
+        method, details = self._described(estimator)
         profile, solved = clustered.robust_estimate(start) if robust else (start, True)
         if not solved:
             problem = (
@@ -84,12 +84,37 @@ class Clusters:
             problems += moved_errors(root, 1.0, lambda signs: covariance(profile, signs).root, count)
         if clustered.is_singular(profile):
             details["singular"] = True
-            problems.append(
-                f"The clusters of {self.column} cannot show the errors of all the terms: they are too few, or some "
-                "terms are dummies of single clusters. Those terms' intervals are too narrow. Drop them, or do "
-                "not report them."
-            )
+            problems.append(self._too_few)
         return Inference(profile, root * np.sqrt(self.factor), method, problems, details)
+
+    def of_scores(
+        self, scores: Array, covariance: Array, terms: int
+    ) -> tuple[Array, str, list[str], dict[str, Any]]:
+        """An `Inference` but for its point, where `scores` has a row for each independent unit.
+
+        `covariance` is the inverse information, whose first parameters are so many `terms`.
+        """
+        (method, details), problems = self._described("QML"), self._doubts(np.zeros(0))
+        sums = self.groups.total(scores - scores.mean(axis=0))
+        scaled = sums[:, :terms] * np.sqrt(np.diag(covariance))[:terms]
+        if len(sums) <= len(covariance) or (np.linalg.eigvalsh(scaled.T @ scaled) < 1e-12).any():
+            details["singular"] = True
+            problems.append(self._too_few)
+        root = covariance @ np.transpose(np.linalg.qr(np.pad(sums, [(0, len(covariance)), (0, 0)]), mode="r"))
+        return root * np.sqrt(self.factor), method, problems, details
+
+    def _described(self, estimator: str) -> tuple[str, dict[str, Any]]:
+        count = self.groups.count
+        method = f"{estimator}, with errors clustered by {self.column} ({count:,} clusters)"
+        return method, {"cluster": self.column, "clusters": count}
+
+    @property
+    def _too_few(self) -> str:
+        return (
+            f"The clusters of {self.column} cannot show the errors of all the terms: they are too few, or some "
+            "terms are dummies of single clusters. Those terms' intervals are too narrow. Drop them, or do "
+            "not report them."
+        )
 
     def _doubts(self, biased: Array) -> list[str]:
         problems, sizes = [], self.groups.sizes.astype(float)

@@ -18,6 +18,7 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
 from bayes_mex.numerics.marginal_regression import MarginalRegression, Solved
 from bayes_mex.numerics.nuisance import Nuisance, Pattern
+from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.numerics.probing import TOLERATED, Operator, Probes
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.conditional import Conditionals, weighted_table
@@ -48,6 +49,11 @@ class Integrated:
         """The root-mean-square residual of least squares without any filter."""
         return self.regression.sigma(0 * self.regression.scale)
 
+    def maximum(self) -> Maximum:
+        """The highest."""
+        spatial.refuse_exact_fit(self.plain_sigma, self.regression.y)
+        return self.regression.maxima[0]
+
     def estimate(
         self,
         model: Model,
@@ -59,8 +65,7 @@ class Integrated:
     ) -> Estimate:
         """Maximum likelihood. Without a `root`, the errors come from the observed information."""
         regression = self.regression
-        spatial.refuse_exact_fit(self.plain_sigma, regression.y)
-        best, names = regression.maxima[0], list(self.structure.parameters)
+        best, names = self.maximum(), list(self.structure.parameters)
         params = dict(zip(names, regression.values(best.point), strict=True))
         spatial.refuse_exact_fit(params["sigma"], regression.y)
         if not best.converged:

@@ -221,7 +221,7 @@ class Model(ABC):
                 raise BayesMexError(f"{name} = {values[name]} lies outside its range {parameter.domain}.")
         table = None if data is None else as_table(data)
         frame = self._frame(table).whole
-        outcomes = self.structure.simulate(Draws.at(values), frame, np.random.default_rng(seed))[0]
+        outcomes = self.structure.simulate(self._draw_at(values), frame, np.random.default_rng(seed))[0]
         rows = frame.design.data if table is None else table
         index = rows.index if len(rows) == len(frame.labels) else frame.labels
         return pd.Series(outcomes, index, name=frame.design.outcome)
@@ -293,6 +293,10 @@ class Model(ABC):
         facts = {"Model": self.equation, "Formula": frame.design.formula.text}
         return facts | self._sample_facts() | frame.weights_facts()
 
+    def _draw_at(self, values: Mapping[str, float]) -> Draws:
+        """What `simulate` starts from."""
+        return Draws.at(values)
+
     def _sample_facts(self) -> dict[str, str]:
         return {"Observations": f"{len(self.structure.frame.y):,}"}
 
@@ -304,8 +308,8 @@ class Model(ABC):
         """The normal laws of the outcomes that were integrated out, or None if no outcome is missing."""
         if self.arguments.get("missing") != "integrate":
             raise BayesMexError(
-                "This model integrates out no outcomes. Give MESS or SAR the rows to predict, with a missing "
-                "outcome, and pass missing='integrate'. For changed regressors, use predict()."
+                "This model integrates out no outcomes. Give MESS, SAR or StaticPanel the rows to predict, with a "
+                "missing outcome, and pass missing='integrate'. For changed regressors, use predict()."
             )
         return None
 

@@ -21,8 +21,13 @@ PANEL = {"unit": "state", "time": "year"}
 @pytest.mark.parametrize("name", peer_cases("within_clustered"))
 def test_matches_plm(name):
     case, peer = PEERS[name], PEERS[name]["result"]
-    data = peer_inputs(case)[0].sample(frac=1, random_state=1)
-    model = bm.StaticPanel(case["formula"], data, time_effects=case["effects"] == "two_way", **PANEL)
+    data, absent = peer_inputs(case)[0].sample(frac=1, random_state=1), case.get("dropped", {})
+    data = data[
+        [year not in absent.get(state, ()) for state, year in zip(data["state"], data["year"], strict=True)]
+    ]
+    options = {"time_effects": case["effects"] == "two_way", "missing": "integrate" if absent else "error"}
+    model = bm.StaticPanel(case["formula"], data, **options, **PANEL)
+    assert len(model.structure.frame.labels) == peer["n"]
     found, k = model.estimate(cluster="state"), len(peer["beta"])
     assert_allclose(found.params[:k], list(peer["beta"].values()), rtol=1e-8)
     assert_allclose(found.std_errors[:k], list(peer["beta_se_cluster_sss"].values()), rtol=1e-8)

@@ -47,6 +47,7 @@ PANEL = panel(W)
 CROSS = PANEL[PANEL["time"] == PERIODS - 1]
 HEAVY = CROSS.assign(y=CROSS["y"] + 8 * (CROSS["unit"] % 12 == 0) * (-1.0) ** (CROSS["unit"] // 12))
 GAPS = CROSS.assign(y=CROSS["y"].where(CROSS["unit"] % 7 > 0))
+UNBALANCED = PANEL.assign(y=PANEL["y"].where(PANEL.index % 13 > 0)).iloc[12:]
 PEERS = {"group": "group", "lag": LAG, "id": "unit"}
 OVER_TIME = {"unit": "unit", "time": "time"}
 REGIONS = [bm.Level("unit", LAG)]
@@ -70,6 +71,10 @@ MODELS = {
     "static, sar": lambda: bm.StaticPanel(
         "y ~ x", PANEL, lag=LAG, error=BINARY, process="sar", time_effects=True, **OVER_TIME
     ),
+    "static, random": lambda: bm.StaticPanel(
+        "y ~ x", PANEL, lag=LAG, contextual=True, effects="random", time_effects=True, **OVER_TIME
+    ),
+    "static, gaps": lambda: bm.StaticPanel("y ~ x", UNBALANCED, lag=LAG, missing="integrate", **OVER_TIME),
     "dynamic": lambda: bm.DynamicPanel("y ~ x", PANEL, lag=LAG, **OVER_TIME),
     "dynamic, two networks": lambda: bm.DynamicPanel(
         "y ~ x", PANEL, lag=LAG, space_time=ERROR, error=LAG, process="sar", time_effects=True, **OVER_TIME

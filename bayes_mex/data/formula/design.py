@@ -191,6 +191,12 @@ class Design:
         self.terms = [terms[at] for at in self._columns]
         self.dummies, self.pure_dummies = dummies[self._columns], pure[self._columns]
 
+    def lacks_regressors(self, data: pd.DataFrame) -> np.ndarray:
+        """Marks such rows of other data."""
+        names = [find_column(data.columns, name) for name in self.formula.regressor_columns]
+        absent = [tidy(data[name]).isna() for name in names if name is not None]
+        return np.asarray(np.any([np.zeros(len(data), dtype=bool), *absent], axis=0))
+
     def changed(self, data: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """The design matrix of other data, coded as the original."""
         names = [find_column(data.columns, name) for name in self.formula.regressor_columns]

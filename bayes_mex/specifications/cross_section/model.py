@@ -24,13 +24,12 @@ from bayes_mex.components.process import (
 from bayes_mex.components.structure import Structure, usual_defaults
 from bayes_mex.data.formula.design import Design
 from bayes_mex.data.formula.rank import check_rank
-from bayes_mex.data.frame import Terms, UnitFrame, aligned, given_weights
+from bayes_mex.data.frame import Terms, UnitFrame, aligned, context_of, given_weights
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.weights.matching import id_column, row_ids
 from bayes_mex.data.weights.pairing import Listing
-from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import Laws
@@ -87,7 +86,7 @@ class CrossSection(spatial.RegressionModel):
             dropping=f"{_LOST_LINKS} {_TO_KEEP.get(str(missing))}" if names else "",
         )
         weights = aligned(given, ids, Listing(table, id), design.kept)
-        terms = Terms.of(design, contextual=contextual, context=_context(weights, contextual))
+        terms = Terms.of(design, contextual=contextual, context=context_of(weights, contextual))
         terms = terms.with_lagged_intercept().without_redundant()
         terms.note_origin()
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
@@ -181,18 +180,6 @@ def _check_family(family: str, missing: str) -> None:
             "missing='integrate' needs family='gaussian', under which missing outcomes have a closed form. Use "
             "that family, or missing='drop'."
         )
-
-
-def _context(weights: Mapping[str, Weights], contextual: bool | Sequence[str]) -> Sparse | None:
-    """The weights of the contextual terms."""
-    if contextual is False:
-        if "contextual_weights" in weights:
-            raise BayesMexError("contextual_weights has no effect by itself. Pass contextual=True too.")
-        return None
-    for role in ("contextual_weights", "lag", "error"):
-        if role in weights:
-            return weights[role].matrix
-    raise BayesMexError("Contextual terms need weights. Pass lag=, error= or contextual_weights=.")
 
 
 class MESS(CrossSection):

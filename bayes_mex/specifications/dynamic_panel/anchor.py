@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bayes_mex.components.start import Start
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
+from bayes_mex.specifications.dynamic_panel.excess import excess_variance
 from bayes_mex.specifications.plan import Plan
 
 CAPPED = "adjustment_capped"  # the variable that is positive where a draw lies beyond the ceiling
@@ -46,12 +48,29 @@ class Anchor:
         ]
         self.start = Start(values, dict(zip(values, errors, strict=True)), plan.fixed)
 
-    def _errors(self) -> Array:
-        """The standard errors of the free elements of θ, from the curvature."""
+    @cached_property
+    def _information(self) -> Array:
+        """Of the free elements of θ."""
         engine, curvature = self.engine, self.point.hessian
         if self._at_root:
             curvature = curvature + engine.likelihood.adjustment_terms(engine.adjustment, self.point.theta)[2]
-        return np.sqrt(np.diag(np.linalg.inv(-curvature)))
+        return -curvature
+
+    def _errors(self) -> Array:
+        return np.sqrt(np.diag(np.linalg.inv(self._information)))
+
+    @cached_property
+    def widening(self) -> Array | None:
+        """F such that the curvature less F F' is the sandwich's precision."""
+        if not (self._at_root and self.engine.widens) or self.start.fixed:
+            return None
+        excess = excess_variance(
+            self.engine.transition, self.point.theta, self.engine.structure.frame.periods
+        )
+        root = np.linalg.cholesky(self._information)
+        shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, excess).T))
+        shares = np.maximum(shares, 0.0)
+        return np.asarray(root @ axes * np.sqrt(shares / (1 + shares)))
 
     @property
     def ceiling(self) -> float:

@@ -55,8 +55,9 @@ class _Expansion:
 
 
 def panel_conditionals(
-    layout: Layout, transition: Transition, theta: Array, beta: Array, sigma: Array
+    layout: Layout, order: Array, transition: Transition, theta: Array, beta: Array, sigma: Array
 ) -> Conditionals:
+    """`order` has the cell of each row of the table."""
     n, count = layout.regressors.shape[:2]
     expansion = _Expansion(transition, theta, bool(layout.initial))
     parts, unit = list(expansion.weights), float(sigma.mean())
@@ -105,7 +106,7 @@ def panel_conditionals(
     shares = np.stack([shares, shares * np.outer(current, current).ravel()])
 
     def moments(rows: Array) -> tuple[Array, Array]:
-        cells = layout.cells[rows]
+        cells = order[rows]
         last = (cells % count == count - 1).astype(int)
         g, precision = np.empty((2, len(sigma), len(rows)))
         for out, table, factors, values in (

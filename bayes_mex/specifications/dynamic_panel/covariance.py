@@ -125,6 +125,36 @@ def _centred_forms(
     )
 
 
+def _inverse_covariance(count: int) -> Array:
+    """B⁻¹, where B is the covariance of so many first differences."""
+    return np.linalg.inv(2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1))
+
+
+def _centring(count: int) -> Array:
+    """Minus the expectation of Σ_t e_it Δε_{i,t−l} / σ² for each l, with the initial difference as Δε_1."""
+    return np.r_[-count, _inverse_covariance(count)[0]]
+
+
+def reweighting(likelihood: Likelihood, at: Point) -> Array:
+    """What each unit adds to the adjusted score of the free elements of θ, if it has a variance of its own.
+
+    The adjustment is a sum of shares c_i, and the bias of the score that of c_i σ_i² / σ². A unit's own
+    residuals estimate its variance without bias.
+    """
+    transition, (n, count) = likelihood.transition, likelihood.y.shape
+    shares, centring = np.zeros((n, 4)), _centring(count)
+    for block in (
+        () if not transition.filters else [np.eye(n)] if transition.small else transition.probes.blocks()
+    ):
+        for which, lag, form in _forms(transition, at.theta, block, count):
+            shares[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
+    disturbances = likelihood.disturbances(at.theta, likelihood.basis @ at.coefficients)
+    squares = (transition.apply(ERROR, at.theta[ERROR], disturbances) ** 2).sum(axis=1)
+    return np.asarray(
+        (shares - shares.mean(axis=0))[:, transition.free] * (squares / squares.mean() - 1)[:, None]
+    )
+
+
 def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -> Differences:
     transition, theta, variance = likelihood.transition, at.theta, at.sigma**2
     n, count = likelihood.y.shape
@@ -135,8 +165,7 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
     lagged = transition.apply(LAG, theta[LAG], now)
     u = lagged - transition.carry(theta, before) - regressors @ at.coefficients
     eps = transition.apply(ERROR, theta[ERROR], u)
-    inverse = np.linalg.inv(2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1))
-    e = eps @ inverse
+    e = eps @ _inverse_covariance(count)
 
     slopes = np.zeros((n, count, 4))
     slopes[..., PERSISTENCE] = before
@@ -151,8 +180,7 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
     rows = np.einsum("it,itk->ik", e, slopes) / variance
     own = rows[:, -4:]
 
-    # Minus the expectation of Σ_t e_it Δε_{i,t−l} / σ², with the initial difference as Δε_1.
-    centring = np.r_[-count, inverse[0]]
+    centring = _centring(count)
     if not transition.filters:
         own[:, PERSISTENCE] += share * centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
     moved_terms = {which: scipy.sparse.csr_array((n, n)) for which in transition.free if transition.filters}

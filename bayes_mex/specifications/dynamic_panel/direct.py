@@ -56,6 +56,7 @@ class DynamicDirect(PanelDirect):
             assert isinstance(adjustment, GeneralAdjustment)
             value = with_gradient(adjustment.with_gradient, theta[:ERROR])
         priors.add_adjustment(self.anchor, value, xp, watched=not is_plain)
+        priors.add_widening(self.anchor, values, xp)
         if self.anchor.stationary and is_plain:
             pm.Potential(
                 "stationarity_prior", pt.switch(self._is_stationary(values, theta, xp), 0.0, -np.inf)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from bayes_mex.errors import warn
-from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.chebyshev import tabulate
 from bayes_mex.numerics.probing import Probes
 from bayes_mex.numerics.two_way import common_row_sum
@@ -19,12 +20,18 @@ _FEW = 30  # so few points are computed one by one, and not tabulated
 
 
 class Dynamics:
-    """Every method takes θ with a row for each draw. Averages are [draw, …, direct or total]."""
+    """Every method takes θ with a row for each draw. Averages are [draw, …, channel, direct or total].
 
-    def __init__(self, transition: Transition) -> None:
-        self.transition = transition
+    The channels are a regressor's own, and that through the weights `context` of any contextual terms.
+    """
+
+    def __init__(self, transition: Transition, context: Sparse | None = None) -> None:
+        self.transition, self.context = transition, context
         self._matrices = [f.matrix for f in (transition.lag, transition.space_time) if f is not None]
         self.spectra = [Spectrum(matrix) for matrix in self._matrices[: 1 if transition.shared else 2]]
+        self._is_spectral = transition.shared and (
+            context is None or all((context != matrix).nnz == 0 for matrix in self._matrices)
+        )
 
     @cached_property
     def outlines(self) -> tuple[Array, Array]:
@@ -51,42 +58,48 @@ class Dynamics:
 
     def responses(self, theta: Array, horizon: int) -> Array:
         """The mean diagonal and mean row sum of Φ^h S⁻¹, for h = 0 … horizon."""
-        if not self.transition.shared:
+        if not self._is_spectral:
             return self._checked(lambda point: self._exact(point, horizon)[:-1], theta, "responses")
         powers = np.arange(horizon + 1)[:, None]
         return self._spectral(lambda lag, carry: (carry / lag)[:, None] ** powers / lag[:, None], theta)
 
     def affordable(self, rows: Array) -> Array:
         """The draws to pass to `long_run`: evenly spaced ones, where each costs dense solves."""
-        if self.transition.shared or not self.transition.small:
+        if self._is_spectral or not self.transition.small:
             return rows
         most = min(len(rows), max(400, 20_000_000 // self.transition.n**2))
         return rows[np.linspace(0, len(rows) - 1, most).astype(int)]
 
     def long_run(self, theta: Array) -> Array:
         """The same for (S − A)⁻¹, the sum over all horizons. θ must be stationary."""
-        if not self.transition.shared and self.transition.small:
+        if self._is_spectral:
+            return self._spectral(lambda lag, carry: 1 / (lag - carry), theta)
+        if self.transition.small:
             return np.array([self._exact(point, 0)[-1] for point in theta])
-        if not self.transition.shared:  # reciprocals stay smooth near a unit root
-            return 1 / self._checked(lambda point: 1 / self._exact(point, 0)[-1], theta, "long-run impacts")
-        return self._spectral(lambda lag, carry: 1 / (lag - carry), theta)
+        return _over_own(self._checked(lambda p: _over_own(self._exact(p, 0)[-1]), theta, "long-run impacts"))
 
     def _spectral(self, function: Callable[[Array, Array], Array], theta: Array) -> Array:
-        transition = self.transition
+        transition, channels = self.transition, 1 + (self.context is not None)
 
         def average(rule: Rule, points: Array = theta) -> Array:
+            rules = [Rule(rule.nodes, rule.weights * rule.nodes**power) for power in range(channels)]
             parts = chunks(len(points), len(rule.nodes), 50_000)
-            pairs = (transition.at_eigenvalues(points[part], rule.nodes, rule.nodes) for part in parts)
-            return np.concatenate([rule(function(*pair)) for pair in pairs]) / transition.n
+            values = (
+                function(*transition.at_eigenvalues(points[at], rule.nodes, rule.nodes)) for at in parts
+            )
+            return np.concatenate([np.stack([r(v) for r in rules], axis=-1) for v in values]) / transition.n
 
-        if not self.spectra:
-            return np.stack([average(Rule(np.zeros(1), np.full(1, transition.n)))] * 2, axis=-1)
+        if not self.spectra:  # the function is a number, and any contextual weights have a zero diagonal
+            reach = 0.0 if self.context is None else self.context.sum() / transition.n
+            rules = [Rule(np.array([node]), np.full(1, transition.n)) for node in (0.0, reach)]
+            return np.stack([average(rule) for rule in rules], axis=-1)
         spectrum = self.spectra[0]
         both = np.stack([average(spectrum.trace), average(spectrum.total)], axis=-1)
         again = np.stack(
             [average(rule, theta[:20]) for rule in (spectrum.second_trace, spectrum.second_total)], -1
         )
-        _report(float(np.abs(again - both[:20]).max() / np.abs(again[..., 0]).max()), "impacts")
+        errors = np.abs(again - both[:20]) / np.array([1.0, transition.scales[1:3].max()])[:channels, None]
+        _report(float(errors.max() / np.abs(again[..., 0, 0]).max()), "impacts")
         return both
 
     def _operator(self, theta: Array) -> Callable[[Array], Array]:
@@ -104,30 +117,41 @@ class Dynamics:
 
     @cached_property
     def _probes(self) -> Probes:
-        return Probes(self._matrices, colours=32)
+        return Probes(self._matrices + ([] if self.context is None else [self.context]), colours=32)
 
     def _exact(self, theta: Array, horizon: int) -> Array:
         """The averages at each horizon, and last in the long run, for matrices that do not commute."""
         transition, n = self.transition, self.transition.n
+        channels = [
+            scipy.sparse.eye_array(n, format="csr"),
+            *([] if self.context is None else [self.context]),
+        ]
         if transition.small:
-            lag, eye = transition.dense(LAG, theta[LAG]), np.eye(n)
-            carry = theta[0] * eye + transition.sign * (transition.dense(SPACE_TIME, theta[SPACE_TIME]) - eye)
+            eye = np.eye(n)
+            lag, moved = (transition.operator(at, theta[at])(eye) for at in (LAG, SPACE_TIME))
+            carry = theta[0] * eye + transition.sign * (moved - eye)
             matrices = [np.linalg.inv(lag)]
             phi = matrices[0] @ carry if horizon else eye
             for _ in range(horizon):
                 matrices.append(phi @ matrices[-1])
-            return np.array([(np.trace(m), m.sum()) for m in [*matrices, np.linalg.inv(lag - carry)]]) / n
-        averages = np.zeros((horizon + 2, 2))
+            products = (
+                [m @ channel for channel in channels] for m in [*matrices, np.linalg.inv(lag - carry)]
+            )
+            return np.array([[(np.trace(m), m.sum()) for m in pair] for pair in products]) / n
+        averages = np.zeros((horizon + 2, len(channels), 2))
         for kind, blocks in enumerate((self._probes.blocks(), [np.ones((n, 1))])):
             for block in blocks:
-                start = transition.solve(LAG, theta[LAG], block)
-                basis, phi = arnoldi(self._operator(theta), start, max(horizon + 1, 24))
-                left, eye = basis @ block.ravel() * np.linalg.norm(start) / n, np.eye(len(phi))
-                averages[:-1, kind] += [
-                    left @ np.linalg.matrix_power(phi, h)[:, 0] for h in range(horizon + 1)
-                ]
-                averages[-1, kind] += left @ np.linalg.solve(eye - phi, eye[0])
+                for at, channel in enumerate(channels):
+                    averages[:, at, kind] += self._along(theta, block, channel @ block, horizon) / n
         return averages
+
+    def _along(self, theta: Array, left: Array, right: Array, horizon: int) -> Array:
+        """<left, Φ^h S⁻¹ right> at each horizon, and last their sum over all."""
+        start = self.transition.solve(LAG, theta[LAG], right)
+        basis, phi = arnoldi(self._operator(theta), start, max(horizon + 1, 24))
+        shares, eye = basis @ left.ravel() * np.linalg.norm(start), np.eye(len(phi))
+        powers = [np.linalg.matrix_power(phi, h)[:, 0] for h in range(horizon + 1)]
+        return np.asarray([*powers, np.linalg.solve(eye - phi, eye[0])] @ shares)
 
     def _over(self, function: Callable[[Array], Array], theta: Array) -> tuple[Array, float]:
         """A costly function at each draw, through a table, and the table's error at the extreme draws."""
@@ -163,6 +187,12 @@ class Dynamics:
                 what,
             )
         return values
+
+
+def _over_own(averages: Array) -> Array:
+    """One and the contextual channel, over the own channel. That stays smooth near a unit root, and undoes itself."""
+    own = averages[..., :1, :]
+    return np.concatenate([np.ones_like(own), averages[..., 1:, :]], axis=-2) / own
 
 
 def _report(error: float, what: str) -> None:

@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex import conventions
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.spillovers import impact_draws
 from bayes_mex.components.structure import Structure
+from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_count, examples
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum
+from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.dynamic_panel.adjustment import (
     Adjustment,
     GeneralAdjustment,
     SpectralAdjustment,
 )
+from bayes_mex.specifications.dynamic_panel.conditionals import panel_conditionals
 from bayes_mex.specifications.dynamic_panel.dynamics import Dynamics
 from bayes_mex.specifications.dynamic_panel.estimator import Likelihood
 from bayes_mex.specifications.dynamic_panel.layout import Layout
@@ -50,8 +54,43 @@ class PanelEngine:
         """θ, a row for each draw."""
         return self.transition.whole(draws.matrix(self.names)) + np.array([self.offset, 0, 0, 0])
 
+    @property
+    def filter_weights(self) -> dict[str, Weights]:
+        """By role, in the order of θ."""
+        return {role: w for role, w in self.structure.frame.weights.items() if role != "contextual_weights"}
+
+    def facts(self) -> dict[str, str]:
+        """What summaries say of the sample, beyond its size."""
+        return {}
+
+    def pointwise(self, draws: Draws) -> Conditionals:
+        beta, order = draws.matrix(self.structure.terms), self.structure.frame.order
+        assert order is not None
+        return panel_conditionals(
+            self.layout, order, self.transition, self.theta(draws), beta, draws["sigma"]
+        )
+
+    def effects(self, draws: Draws, rng: np.random.Generator | None) -> Array:
+        """Draws by units: a draw given the data, or without `rng` the conditional mean."""
+        return self.structure.unit_effects(draws, rng).T
+
+    def effect_variances(self, draw: Draws) -> Array:
+        """Given the data and these parameters."""
+        error, frame = self.structure.error, self.structure.frame
+        gains = np.ones(frame.units)
+        if error is not None:
+            value = float(draw[error.name][0])
+            gains = self.transition.probes.diagonal(lambda x: error.solve(value, error.solve(value, x, True)))
+        return np.asarray(gains * draw["sigma"][0] ** 2 / frame.periods)
+
 
 class DynamicEngine(PanelEngine):
+    """`widens` says whether the posterior makes up for the failure of the information equality."""
+
+    def __init__(self, structure: Structure, layout: Layout, exponential: bool, two_way: bool) -> None:
+        super().__init__(structure, layout, exponential, two_way)
+        self.widens = conventions.since(2)
+
     def free_theta(self, values: Any, xp: Algebra = NUMERIC) -> list[Any]:
         """The free elements of θ, from parameters by name."""
         own_lag, *others = (values[name] for name in self.names)
@@ -69,7 +108,8 @@ class DynamicEngine(PanelEngine):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.transition)
+        terms = self.layout.terms
+        return Dynamics(self.transition, terms.context if terms.lagged else None)
 
     @cached_property
     def adjustment(self) -> Adjustment:
@@ -91,24 +131,20 @@ class DynamicEngine(PanelEngine):
         return self.dynamics.radius(self.theta(draws))
 
     def long_run_impacts(self, draws: Draws) -> pd.DataFrame:
-        return impact_draws(
-            draws, self.structure.frame.terms, self.dynamics.long_run(self.theta(draws))[:, None]
-        )
+        return impact_draws(draws, self.structure.frame.terms, self.dynamics.long_run(self.theta(draws)))
 
     def responses(self, draws: Draws, horizon: int, cumulative: bool) -> pd.DataFrame:
         check_count("horizon", horizon, 0)
         averages = self.dynamics.responses(self.theta(draws), horizon)
         averages = np.cumsum(averages, axis=1) if cumulative else averages
-        frames = [
-            impact_draws(draws, self.structure.frame.terms, averages[:, [h]]) for h in range(horizon + 1)
-        ]
+        frames = [impact_draws(draws, self.structure.frame.terms, averages[:, h]) for h in range(horizon + 1)]
         index = [(*column, h) for column in frames[0].columns for h in range(horizon + 1)]
         columns = pd.MultiIndex.from_tuples(index, names=["term", "effect", "horizon"])
         return pd.DataFrame(np.stack(frames, axis=2).reshape(len(draws), -1), columns=columns)
 
     def equivalent(self, draws: Draws) -> pd.DataFrame:
         """ρ = 1 − e^α for the lag and the error, and ρ = e^α − 1 for the space-time term."""
-        if other := [role for role, w in self.structure.frame.weights.items() if not w.rows_sum_to_one]:
+        if other := [role for role, w in self.filter_weights.items() if not w.rows_sum_to_one]:
             raise BayesMexError(
                 f"The mapping between MESS and SAR holds for row-normalised weights, and those of {examples(other)} "
                 "are not. Compare the two models' impacts instead."
@@ -117,7 +153,7 @@ class DynamicEngine(PanelEngine):
         columns = (
             {"persistence": theta[:, 0]} if mess else {"tau": theta[:, 0] - 1, "persistence": theta[:, 0]}
         )
-        for role, at in zip(self.structure.frame.weights, self.transition.filters, strict=True):
+        for role, at in zip(self.filter_weights, self.transition.filters, strict=True):
             sign = 1 if at == SPACE_TIME else -1
             if mess:
                 columns[f"rho_{role}"] = sign * np.expm1(theta[:, at])

@@ -1,4 +1,4 @@
-"""A balanced panel's `Layout` as the frame of a structure."""
+"""A panel's `Layout` as the frame of a structure."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_mex.data.frame import Frame, Terms
+from bayes_mex.data.frame import Frame
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.dynamic_panel.layout import Layout, stacked
@@ -21,17 +21,42 @@ class PanelFrame(Frame):
 
     @classmethod
     def of(cls, layout: Layout, weights: Mapping[str, Weights]) -> PanelFrame:
+        """A fixed effect fits its unit's only outcome exactly. A unit that has none gets a stand-in for that one."""
+        grid, pinned = layout.grid, np.zeros_like(layout.grid.seen)
+        if not layout.random:
+            few = np.flatnonzero(grid.seen.sum(axis=1) < 2)
+            pinned[few, grid.seen[few].argmax(axis=1)] = True
+        order, labels = grid.listed(grid.seen & ~pinned)
+        unseen = np.flatnonzero(~grid.seen & ~pinned)
         return cls(
             layout=layout,
-            terms=Terms(layout.design, layout.own_columns, periods=layout.period_terms),
+            terms=layout.terms,
             y=layout.y[:, layout.initial :].ravel(),
             regressors=stacked(layout.regressors),
-            labels=layout.labels,
+            labels=labels,
             weights=weights,
-            order=layout.cells,
+            order=order,
             periods=layout.regressors.shape[1],
+            codes=_codes(layout, layout.regressors.shape[1]),
             start=layout.y[:, 0] if layout.initial else None,
+            unseen=unseen if len(unseen) else None,
         )
+
+    @property
+    def whole(self) -> Self:
+        if self.unseen is None:
+            return self
+        order, labels = self.layout.grid.listed(self.layout.grid.present)
+        return replace(self, order=order, labels=labels, unseen=None)
+
+    @property
+    def predictable(self) -> Array:
+        layout = self.layout
+        has_level = layout.random | layout.seen.any(axis=1, keepdims=True)
+        return np.asarray((layout.grid.present[:, layout.initial :] & has_level).ravel()[~self.seen])
+
+    def _labels_of(self, rows: Array) -> pd.Index:
+        return self.layout.grid.labels_of(rows)
 
     def changed(self, data: pd.DataFrame) -> Self:
         regressors, periods, cells, labels = self.layout.read(data)
@@ -46,6 +71,12 @@ class PanelFrame(Frame):
             labels=pd.RangeIndex(len(regressors) * len(periods)),
             order=None,
             periods=len(periods),
+            codes=_codes(layout, len(periods)),
+            unseen=None,
             start=layout.y[:, periods[0]] if layout.initial else None,
             ahead=np.asarray(periods >= layout.regressors.shape[1]),
         )
+
+
+def _codes(layout: Layout, periods: int) -> dict[str, Array]:
+    return {layout.grid.unit: np.repeat(np.arange(len(layout.units)), periods)} if layout.random else {}

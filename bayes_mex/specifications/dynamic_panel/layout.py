@@ -1,8 +1,8 @@
-"""From a table to the arrays of a balanced panel: units down, periods across."""
+"""A panel's outcome and regressors as arrays, with the terms that its effects leave."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import pandas as pd
 
 from bayes_mex import conventions
 from bayes_mex.data.formula import rank
-from bayes_mex.data.formula.design import INTERCEPT, Design
-from bayes_mex.data.formula.formula import Formula
+from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.data.formula.rank import check_rank
-from bayes_mex.data.panel import Panel, helmert
-from bayes_mex.data.read.ids import positions
-from bayes_mex.data.weights.matching import warn_of_dropped
-from bayes_mex.errors import BayesMexError, check_choice, collected, examples
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.data.frame import Terms
+from bayes_mex.data.panel import helmert
+from bayes_mex.errors import BayesMexError, check_choice, examples
+from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.specifications.dynamic_panel.grid import Grid
+from bayes_mex.specifications.dynamic_panel.imputation import imputed
 
 
 def deviations(x: Array) -> Array:
@@ -31,98 +31,101 @@ def stacked(x: Array) -> Array:
 
 
 class Layout:
-    """A balanced panel. The first `initial` periods (0 or 1) serve only as starting values.
+    """`y` covers every period, and `regressors` (unit, period, term) the modelled ones.
 
-    `y` covers every period, and `regressors` (unit, period, term) the modelled ones. `cells` lists the
-    modelled rows in the data's order, as positions in a flattened (unit, modelled period) array.
+    Cells that lack them hold predictions, and `imputation_errors` has a sample of the design's errors there.
+    `context` is the weights of the contextual terms, and `network` any that tie the units together.
+    `every_period` says whether the terms give each period its own level.
     """
 
     def __init__(
         self,
-        formula: str,
-        table: pd.DataFrame,
-        unit: str,
-        time: str,
-        initial: int,
+        grid: Grid,
+        *,
+        random: bool,
         time_effects: bool,
-        missing: str,
-        reserved: Collection[str],
+        contextual: Any,
+        context: Sparse | None,
+        network: Sparse | None,
     ) -> None:
-        check_choice("missing", missing, ("error", "drop"))
         check_choice("time_effects", time_effects, (False, True))
-        self.unit, self.time, self.initial = unit, time, initial
-        panel = Panel(table, unit, time, ordered=bool(initial))
-        if initial:
-            require_consecutive(panel)
-            table = _without_initial_holes(formula, table, panel)
-        options: dict[str, Any] = {"structure": [unit, time], "reserved": reserved}
-        self.design = design = Design(formula, table, panel.labels, missing=missing, **options)
-        rows, self.all_units, self.all_periods = panel.grid(), panel.units, panel.periods
-        self.kept, periods = self._balanced_part(panel, (rows >= 0) & design.kept[rows], missing)
-        rows = rows[self.kept][:, periods]
-        used = np.sort(rows.ravel())
-        if len(used) < len(design.y):
-            with collected():
-                self.design = Design(formula, table.iloc[used], panel.labels[used], **options)
-            lost = [term for term in design.terms if term not in self.design.terms]
-            self.design.source, self.design.notes = design.source, design.notes
-            if lost:
-                self.design.notice(
-                    f"The rows that are left do not identify {examples(lost)}, which were dropped."
-                )
-        self.units, self.periods = panel.units[self.kept], panel.periods[periods]
-        self.rows: Array = np.searchsorted(used, rows)
-        self.y: Array = self.design.y[self.rows]
-        self.cells: Array = np.argsort(self.rows[:, initial:], axis=None)
-        self.labels = self.design.labels[np.sort(self.rows[:, initial:], axis=None)]
-        if not _varies(self.y[:, initial:], 1):
+        self.grid, self.design, self.random = grid, grid.design, random
+        self.units, self.periods, self.initial = grid.units, grid.periods, grid.initial
+        self.seen: Array = grid.seen[:, self.initial :]
+        self.balanced = bool(self.seen.all())
+        self.y: Array = imputed(self.design.y[grid.rows][..., None], grid.seen, network)[0][..., 0]
+        self._refuse_constant_outcome()
+        self._matrix, self.imputation_errors = imputed(
+            self.design.matrix[grid.rows[:, self.initial :]], grid.present[:, self.initial :], network
+        )
+        count = self.seen.shape[1]
+        self._dummies = np.eye(count)[:, 1 : count if time_effects else 1]
+        self.terms = self._without_redundant(self._chosen_terms(contextual, context))
+        self.regressors = self.columns(self._matrix, np.arange(count))
+        check_rank(self.informative(self.regressors), self.terms.names, spare=6)
+
+    def _refuse_constant_outcome(self) -> None:
+        y = np.ma.masked_array(self.y[:, self.initial :], ~self.seen)
+        if not (y.max(axis=1) - y.min(axis=1)).max() > 1e-13 * np.abs(y).max():
             raise BayesMexError(
                 f"The outcome {self.design.outcome} never changes within a unit, so the unit effects explain it."
             )
-        self._choose_terms(time_effects)
 
-    def _balanced_part(self, panel: Panel, complete: Array, missing: str) -> tuple[Array, Array]:
-        """The units and periods to keep."""
-        periods = np.asarray(complete.any(axis=0))
-        if self.initial:  # only the ends can go, or the lag would span the hole
-            periods = np.maximum.accumulate(periods) & np.maximum.accumulate(periods[::-1])[::-1]
-        if periods.sum() < self.initial + 2:
-            extra = ", the first of which gives only the starting values" if self.initial else ""
-            raise BayesMexError(
-                f"The panel has too few periods: {periods.sum()} ({examples(panel.periods[periods])}). "
-                f"Removing the unit effects takes at least {self.initial + 2}{extra}."
-            )
-        holes = ~complete & periods
-        units = ~np.asarray(holes.any(axis=1))
-        if holes.any():
-            pairs = [f"({panel.units[i]}, {panel.periods[t]})" for i, t in np.argwhere(holes)]
-            found = f"The panel has gaps, with no complete row for ({self.unit}, {self.time}) = {examples(pairs)}."
-            if missing == "error":
-                raise BayesMexError(
-                    f"{found} Fill them in, or pass missing='drop' to keep the balanced part: the "
-                    f"{units.sum():,} of {len(units):,} units that have every period."
-                )
-            if units.sum() < 3:
-                raise BayesMexError(f"{found} Only {units.sum()} units have every period. Use fewer periods.")
-            self.design.notice(f"{found} These units were dropped: {examples(panel.units[~units])}.")
-        return units, periods
+    def informative(self, columns: Array) -> Array:
+        """(unit, period, column) as rows: those that have an outcome, without any fixed effects."""
+        if self.random:
+            return columns[self.seen]
+        if self.balanced:
+            return stacked(deviations(columns))
+        counts = self.seen.sum(axis=1)
+        means = (columns * self.seen[..., None]).sum(axis=1) / np.maximum(counts, 1)[:, None]
+        rows = self.seen & (counts > 1)[:, None]
+        return rank.remainder((columns - means[:, None])[rows], columns[rows])
 
-    def _choose_terms(self, time_effects: bool) -> None:
+    def _chosen_terms(self, contextual: Any, context: Sparse | None) -> Terms:
         """Drop, by name, what the effects absorb."""
-        names, matrix = self.design.terms, self.design.matrix[self.rows[:, self.initial :]]
-        fixed = [at for at in range(len(names)) if not _varies(matrix[..., at], 1)]
+        design, names = self.design, self.design.terms
+        fixed = (
+            [] if self.random else [at for at in range(len(names)) if not _varies(self._matrix[..., at], 1)]
+        )
         if absorbed := [names[at] for at in fixed if names[at] != INTERCEPT]:
-            self.design.notice(
+            design.notice(
                 f"Dropped as time-invariant, and so absorbed by the unit effects: {examples(absorbed, 20)}."
             )
-        count = matrix.shape[1]
-        self._dummies = np.eye(count)[:, 1 : count if time_effects else 1]
-        span, common = np.column_stack([np.ones(count), self._dummies]), []
+        common = self._common_columns(fixed)
+        own = [at for at in range(len(names)) if at not in fixed and at not in common]
+        yearly = [at for at in own if design.pure_dummies[at] and self._is_period_dummy(at)]
+        later = self.periods[self.initial + 1 :].astype(str)[: self._dummies.shape[1]]
+        terms = Terms(
+            design,
+            own,
+            periods=[f"{self.grid.time}[{t}]" for t in later],
+            own_periods=[names[at] for at in yearly],
+        )
+        if context is None:
+            return terms
+        lagged = design.contextual(contextual, context, self._matrix, [*fixed, *common, *yearly])
+        terms = replace(terms, context=context, lagged=lagged)
+        if self.random:  # fixed effects absorb W 1
+            terms = terms.with_lagged_intercept()
+            terms.note_origin()
+        return terms
+
+    def _is_period_dummy(self, at: int) -> bool:
+        column = self._matrix[..., at]
+        return bool(np.ptp(column, axis=0).max() < 1e-9 and (np.abs(column[0]) > 1e-9).sum() == 1)
+
+    def _common_columns(self, fixed: list[int]) -> list[int]:
+        """Those that move alike in all units, and that other such terms absorb."""
+        names, count, common = self.design.terms, self._matrix.shape[1], []
+        has_level = not self.random or INTERCEPT in names
+        span = np.column_stack([np.ones((count, int(has_level))), self._dummies])
         # Period dummies stay before a trend that they absorb, whose coefficient would be arbitrary.
         dummies = self.design.pure_dummies
         for at in np.argsort(~dummies, kind="stable").tolist() if conventions.since(2) else range(len(names)):
-            changes = matrix[..., at] - matrix[:, :1, at]
-            if at not in fixed and np.ptp(changes, axis=0).max() <= 1e-10 * np.abs(changes).max():
+            changes = self._matrix[..., at] - (0 if self.random else self._matrix[:, :1, at])
+            is_common = np.ptp(changes, axis=0).max() <= 1e-10 * np.abs(changes).max()
+            if at not in fixed and names[at] != INTERCEPT and is_common and changes.any():
                 wider = np.column_stack([span, changes[0] / np.abs(changes).max()])
                 if np.linalg.matrix_rank(wider, tol=1e-9) > span.shape[1]:
                     span = wider
@@ -133,112 +136,40 @@ class Layout:
                 "Dropped as moving alike in all units, and so absorbed by the other period terms: "
                 f"{examples([names[at] for at in common], 20)}."
             )
-        self.every_period = span.shape[1] == count  # whether each period has its own level
-        self.own_columns = [at for at in range(len(names)) if at not in fixed and at not in common]
-        later = self.periods[self.initial + 1 :].astype(str) if time_effects else []
-        self.period_terms = [f"{self.time}[{period}]" for period in later]
-        self._drop_redundant(matrix)
-        self.own_terms = [names[at] for at in self.own_columns]
-        self.terms = self.own_terms + self.period_terms
-        self.regressors = self.with_periods(matrix[..., self.own_columns], np.arange(count))
-        check_rank(stacked(deviations(self.regressors)), self.terms, spare=6)
+        self.every_period = span.shape[1] == count
+        return common
 
-    def _drop_redundant(self, matrix: Array) -> None:
+    def _without_redundant(self, terms: Terms) -> Terms:
         """Columns that the effects absorb only together with others, as those of region by year do."""
-        own, count = self.own_columns, len(self.period_terms)
-        made = np.r_[self.design.dummies[own], np.ones(count, dtype=bool)]
+        own, lags, count = list(terms.own), len(terms.lagged), len(terms.periods)
+        made = np.r_[self.design.dummies[own], np.ones(lags + count, dtype=bool)]
         if not made.any():
-            return
-        columns = stacked(deviations(self.with_periods(matrix[..., own], np.arange(matrix.shape[1]))))
-        ranks = np.r_[2 - self.design.pure_dummies[own], np.zeros(count)]
+            return terms
+        ranks = np.r_[2 - self.design.pure_dummies[own], np.full(lags, 3), np.zeros(count)]
+        columns = self.informative(self.columns(self._matrix, np.arange(self._matrix.shape[1]), terms))
         if dropped := rank.redundant(columns, made, ranks):
-            names = [*(self.design.terms[at] for at in own), *self.period_terms]
-            self.design.notice(rank.notice(dropped, names, "unit effects"))
-            self.own_columns = [column for at, column in enumerate(own) if at not in dropped]
+            self.design.notice(rank.notice(dropped, terms.names, "" if self.random else "unit effects"))
+        return terms.without(dropped)
 
-    def with_periods(self, own: Array, periods: Array) -> Array:
-        """Append the period dummies. Periods past the sample repeat the last one's."""
+    def columns(self, matrix: Array, periods: Array, terms: Terms | None = None) -> Array:
+        """The regressors, from the design's (unit, period, column). Periods past the sample repeat the last one's."""
+        own = (terms or self.terms).regressors(stacked(matrix))
         dummies = self._dummies[np.minimum(periods, len(self._dummies) - 1)]
-        return np.concatenate([own, np.broadcast_to(dummies, (len(own), *dummies.shape))], axis=2)
+        parts = (
+            own.reshape(*matrix.shape[:2], own.shape[1]),
+            np.broadcast_to(dummies, (len(matrix), *dummies.shape)),
+        )
+        return np.concatenate(parts, axis=2)
 
     def read(self, data: pd.DataFrame) -> tuple[Array, Array, Array, pd.Index]:
-        """Another table's regressors and periods (0 is the first modelled one), and its `cells` and `labels`.
-
-        A dynamic model takes a run of periods that starts with the first modelled one or just after the last.
-        """
-        panel = Panel(data, self.unit, self.time, ordered=bool(self.initial))
-        units = positions(self.units, panel.units)
-        unknown = panel.units[positions(panel.units, self.all_units) < 0]
-        if (units < 0).any() or len(unknown):
-            found = (
-                f"lack {examples(self.units[units < 0])}" if (units < 0).any() else f"add {examples(unknown)}"
-            )
-            raise BayesMexError(
-                f"Outcomes depend on each other, so new data need the model's units, but they {found}."
-            )
-        warn_of_dropped(panel.units, units)
-        periods = self._place(panel.periods)
-        rows, periods = panel.grid()[units][:, periods >= 0], periods[periods >= 0]
-        if (rows < 0).any() or not rows.size:
-            raise BayesMexError(
-                f"The new data have gaps ({examples(panel.gaps())}). Give every unit every period."
-            )
-        used = rows.ravel()
-        own = self.design.changed(data.iloc[used], panel.labels[used])[:, self.own_columns]
-        regressors = self.with_periods(own.reshape(*rows.shape, len(self.own_columns)), periods)
-        return regressors, periods, np.argsort(used), panel.labels[np.sort(used)]
-
-    def _place(self, periods: pd.Index) -> Array:
-        """Each period's position among the modelled ones: negative if the model left it out."""
-        count = len(self.periods) - self.initial
-        known, modelled = (
-            list(index.astype(str)) for index in (self.all_periods, self.periods[self.initial :])
-        )
-        texts = list(periods.astype(str))
-        new = np.array([text not in known for text in texts])
-        places = np.array([modelled.index(text) if text in modelled else -1 for text in texts])
-        places[new] = count + np.arange(new.sum())
-        if not self.initial:
-            if new.any() and self.period_terms:
-                raise BayesMexError(f"The periods {examples(periods[new])} have no estimated period effect.")
-            return places
-        run = places[places >= 0]
-        follows = len(run) > 0 and run[0] in (0, count) and (np.diff(run) == 1).all()
-        if follows and new.any():
-            try:
-                joint = Panel(pd.DataFrame({"u": 0, "t": self.periods.append(periods[new])}), "u", "t")
-                follows = not joint.skipped() and bool((np.diff(joint.period_codes) == 1).all())
-            except BayesMexError:  # labels that only their Categorical orders
-                follows = True
-        if not follows:
-            raise BayesMexError(
-                f"The new data's periods ({examples(periods)}) must be consecutive, and start with "
-                f"{self.periods[1]} or, for a forecast, right after {self.periods[-1]}."
-            )
-        return places
-
-
-def require_consecutive(panel: Panel) -> None:
-    if skipped := panel.skipped():
-        raise BayesMexError(
-            f"The panel has a gap: a period is missing for every unit, {examples(skipped)}. Use a run of "
-            "consecutive periods. If these are consecutive, number them or make them an ordered Categorical."
-        )
+        """Another table's regressors and periods, and its rows as flattened cells and as labels."""
+        rows, periods, labels = self.grid.locate(data, bool(self.terms.periods))
+        matrix = self._matrix[:, np.minimum(periods, self._matrix.shape[1] - 1)]
+        used = rows[rows >= 0]
+        matrix[rows >= 0] = self.design.changed(data.iloc[used], labels[used])
+        cells = np.flatnonzero(rows >= 0)[np.argsort(used)]
+        return self.columns(matrix, periods), periods, cells, labels[np.sort(used)]
 
 
 def _varies(values: Array, axis: int) -> bool:
     return bool(np.ptp(values, axis=axis).max() > 1e-13 * np.abs(values).max())
-
-
-def _without_initial_holes(formula: str, table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
-    """The initial period's regressors are never used, so those that are missing take the next period's."""
-    parsed = Formula(formula, table.columns)
-    rows = panel.grid()[:, :2]
-    rows = rows[(rows >= 0).all(axis=1)]
-    for name in set(parsed.regressor_columns) - set(parsed.outcome_columns):
-        if table[name].ndim == 1 and len(holes := rows[table[name].isna().to_numpy()[rows[:, 0]]]):
-            source = np.arange(len(table))
-            source[holes[:, 0]] = holes[:, -1]
-            table = table.copy()
-            table[name] = table[name].array.take(source)
-    return table

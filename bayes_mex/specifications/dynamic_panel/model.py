@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.checks.remedies import RESCALE, Remedy
+from bayes_mex.checks.remedies import Remedy
 from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.dynamic_panel.anchor import CAPPED, Anchor
-from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
+from bayes_mex.specifications.dynamic_panel.base import SpatialPanel
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
-from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
+from bayes_mex.specifications.dynamic_panel.layout import Layout, deviations, stacked
 from bayes_mex.specifications.dynamic_panel.results import COVARIANCES, DynamicEstimate, estimate_panel
 from bayes_mex.specifications.plan import Plan, Sampled
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bayes_mex.results.posterior import Posterior
 
 
-class DynamicPanel(FixedEffectsPanel):
+class DynamicPanel(SpatialPanel):
     """The matrix exponential spatial dynamic panel with fixed effects (Yang 2022).
 
         e^{α₁W₁} y_t = (τI + e^{α₂W₂}) y_{t−1} + X_t β + μ + u_t,    e^{α₃W₃} u_t = ε_t
@@ -46,6 +46,9 @@ class DynamicPanel(FixedEffectsPanel):
         The columns that hold the weights' ids and the periods: numbers, dates, or labels such as 2011Q3.
     lag, space_time, error
         W₁, W₂ and W₃: anything that `Weights` accepts. Leave one out to drop its term.
+    contextual, contextual_weights
+        Durbin terms. True adds W x for every regressor x, named W_x; a list adds it for those terms. W is
+        `contextual_weights`, or else the first weights that the model has.
     time_effects
         Add an effect for each period. It leaves no bias if each matrix has rows of one common sum.
     process
@@ -67,7 +70,7 @@ class DynamicPanel(FixedEffectsPanel):
 
     kind = "dynamic_panel"
     title = "Dynamic spatial panel"
-    weights_arguments = ("lag", "space_time", "error")
+    weights_arguments = ("lag", "space_time", "error", "contextual_weights")
     estimate_class = DynamicEstimate
     engine: DynamicEngine
 
@@ -81,6 +84,8 @@ class DynamicPanel(FixedEffectsPanel):
         lag: Any = None,
         space_time: Any = None,
         error: Any = None,
+        contextual: bool | Sequence[str] = False,
+        contextual_weights: Any = None,
         time_effects: bool = False,
         process: str = "mess",
         priors: Mapping[str, Any] | None = None,
@@ -90,7 +95,12 @@ class DynamicPanel(FixedEffectsPanel):
         if "tau" in named and "persistence" in named:
             raise BayesMexError("priors names both tau and persistence, which is tau + 1. Keep one of them.")
         own_lag = "tau" if process == "mess" and "persistence" not in named else "persistence"
-        sources = {"lag": lag, "space_time": space_time, "error": error}
+        sources = {
+            "lag": lag,
+            "space_time": space_time,
+            "error": error,
+            "contextual_weights": contextual_weights,
+        }
         self._bind(
             formula,
             data,
@@ -102,12 +112,17 @@ class DynamicPanel(FixedEffectsPanel):
             time_effects=time_effects,
             process=process,
             missing=missing,
+            contextual=contextual,
         )
         layout = self.engine.layout
         columns = np.concatenate([layout.regressors, layout.y[:, :-1, None]], axis=2)
         check_rank(
             stacked(deviations(columns)), [*self.terms, "the lagged outcome, which the model adds itself,"]
         )
+
+    @staticmethod
+    def _engine_class(layout: Layout) -> type[DynamicEngine]:
+        return DynamicEngine
 
     def estimate(self, method: str = "m", *, covariance: str = "opmd", robust: bool = False) -> Estimate:
         """Solve the adjusted score, or maximise the conditional likelihood.
@@ -120,7 +135,7 @@ class DynamicPanel(FixedEffectsPanel):
             "opmd" is the sandwich on the outer product of martingale differences, which allows for
             non-normal errors. "hessian" and "outer" use one of its two parts alone.
         robust
-            Asks for the errors of "opmd", which are the default. No option allows for heteroskedasticity.
+            Let the variance differ between units: each unit's share of the adjustment is weighted by its own.
         """
         check_choice("method", method, ("m", "cqml"))
         check_choice("covariance", covariance, tuple(COVARIANCES))
@@ -152,14 +167,13 @@ class DynamicPanel(FixedEffectsPanel):
         table = layout.design.data if data is None else as_table(data)
         if len(later) == len(table):
             return later
-        labels = pd.Index(table[layout.unit].astype(str) + ", " + table[layout.time].astype(str))
-        start = pd.Series(layout.y[:, 0], layout.design.labels[layout.rows[:, 0]])
+        labels = pd.Index(table[layout.grid.unit].astype(str) + ", " + table[layout.grid.time].astype(str))
+        start = pd.Series(layout.y[:, 0], layout.design.labels[layout.grid.rows[:, 0]])
         return pd.Series(pd.concat([start, later]).reindex(labels).to_numpy(), table.index, name=later.name)
 
     @property
     def remedies(self) -> Mapping[str, Remedy]:
         return {
-            "unequal_variances": Remedy(f"{RESCALE.text} Or fit groups of units that have one variance."),
             "identification": Remedy(
                 "A shallow root lies off the truth. Add periods or regressors, or use fit() with a prior on the "
                 "persistence that you can defend."

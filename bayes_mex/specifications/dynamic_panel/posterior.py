@@ -1,4 +1,4 @@
-"""The dynamic panel's posterior: stationarity, the long run, impulse responses and forecasts."""
+"""The panels' posteriors: unit effects, and stationarity, the long run, impulse responses and forecasts."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.draws import describe
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.posterior import Posterior
-from bayes_mex.results.run import summarize
+from bayes_mex.results.run import interval_name
+from bayes_mex.specifications.dynamic_panel.effects import by_unit, check_level
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.frame import PanelFrame
 from bayes_mex.specifications.dynamic_panel.results import HORIZONS, side_by_side
@@ -23,12 +25,33 @@ _LIKELY = 0.5  # the least probability of stationarity at which long-run figures
 _SURE = 0.95
 
 
-class DynamicPosterior(Posterior):
+class PanelPosterior(Posterior):
+    """What `StaticPanel.fit()` returns."""
+
+    def effects(self, level: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+        """Each unit's effect μ by id. `level` may name the unit column, as for other models."""
+        engine = self.model.engine
+        check_level(engine.layout, level)
+        values = self.run.draws.vectors.get(f"effect_{engine.layout.grid.unit}")
+        if values is None:
+            draws = self.run.thinned(None, len(engine.layout.units))
+            values = engine.effects(draws, np.random.default_rng(self.run.record.seed))
+        return by_unit(engine.layout, describe(values, None, prob, kind), interval_name(prob, kind))
+
+    def report_extras(self) -> dict[str, Any]:
+        return {"Unit effects": self.effects()}
+
+
+class DynamicPosterior(PanelPosterior):
     """What `DynamicPanel.fit()` returns."""
 
     @property
     def _engine(self) -> DynamicEngine:
         return self.model.engine
+
+    @property
+    def _regressors(self) -> list[str]:
+        return [term for term in self._engine.layout.terms.own_names if term not in self._folded]
 
     @cached_property
     def _stationary(self) -> Array:
@@ -56,7 +79,7 @@ class DynamicPosterior(Posterior):
         Long-run figures use the stationary draws, and are withheld if those are fewer than half.
         """
         check_choice("horizon", horizon, HORIZONS)
-        short = summarize(self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind)
+        short = self._summarize(self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind)
         if horizon == "short":
             return short
         share, notes = self.stationary_probability, []
@@ -64,7 +87,9 @@ class DynamicPosterior(Posterior):
             reason = f"There are no long-run impacts: the process is stationary with probability {share:.3f}."
             if horizon == "long":
                 raise BayesMexError(reason)
-            return Summary.of(short, Summary.title_of(short), self._stationarity(), [reason])
+            return Summary.of(
+                short, Summary.title_of(short), self._stationarity(), [reason], folded=self._folded
+            )
         if share < 1:
             notes.append(
                 f"Long-run impacts exist only for the {share:.1%} of draws that are stationary. Near a unit root "
@@ -75,9 +100,9 @@ class DynamicPosterior(Posterior):
         rows = self._engine.dynamics.affordable(np.flatnonzero(self._stationary))
         values = self._engine.long_run_impacts(self.run.draws.take(rows))
         title = "Long-run impacts" if horizon == "long" else "Impacts in the same period and in the long run"
-        long = summarize(values, title, prob, kind)
+        long = self._summarize(values, title, prob, kind)
         table = long if horizon == "long" else side_by_side(short, long)
-        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes)
+        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes, folded=self._folded)
 
     def responses(
         self, horizon: int = 10, prob: float = 0.95, kind: str = "eti", *, cumulative: bool = False
@@ -86,7 +111,9 @@ class DynamicPosterior(Posterior):
 
         The regressor rises by one for a single period, or with `cumulative=True` for good.
         """
-        return summarize(self._engine.responses(self.run.draws, horizon, cumulative), "Responses", prob, kind)
+        return self._summarize(
+            self._engine.responses(self.run.draws, horizon, cumulative), "Responses", prob, kind
+        )
 
     def plot_responses(
         self,
@@ -96,11 +123,11 @@ class DynamicPosterior(Posterior):
         *,
         cumulative: bool = False,
     ) -> Any:
-        """A matplotlib figure of `responses`, with a row for each of `terms` (by default all)."""
+        """A matplotlib figure of `responses`, with a row for each of `terms` (by default all regressors)."""
         from bayes_mex.report.responses import plot_responses
 
-        known = self._engine.layout.own_terms
-        chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        known = self._engine.layout.terms.own_names
+        chosen = self._regressors if terms is None else [terms] if isinstance(terms, str) else list(terms)
         for term in set(chosen) - set(known):
             raise BayesMexError(f"The model has no regressor {term!r}. {suggestion(term, known)}")
         table = self.responses(horizon, prob, cumulative=cumulative).loc[chosen]
@@ -108,7 +135,7 @@ class DynamicPosterior(Posterior):
 
     def equivalent(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The other process's coefficients with the same average total impacts (Yang 2022, section 2.2)."""
-        return summarize(self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind)
+        return self._summarize(self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind)
 
     def forecast(
         self,
@@ -163,10 +190,10 @@ class DynamicPosterior(Posterior):
         return xr.DataArray(values, coords, list(coords), name=self.model.structure.frame.design.outcome)
 
     def report_extras(self) -> dict[str, Any]:
-        terms = self._engine.layout.own_terms[:8]
+        terms = self._regressors[:8]
         extras = {"Impulse responses": self.plot_responses(terms)} if terms else {}
-        weights = self.model.structure.frame.weights.values()
+        weights = self._engine.filter_weights.values()
         if weights and all(w.rows_sum_to_one for w in weights):
             other = "SAR" if self._engine.transition.mess else "MESS"
             extras[f"Equivalent {other} coefficients"] = self.equivalent()
-        return extras
+        return extras | super().report_extras()

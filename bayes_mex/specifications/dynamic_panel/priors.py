@@ -25,6 +25,8 @@ from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine, PanelEn
 from bayes_mex.specifications.dynamic_panel.kernels import SpectralTraces
 from bayes_mex.specifications.dynamic_panel.transition import LAG, SPACE_TIME
 
+_MOST_WIDENING = 3.0  # in the log-density
+
 
 def add_period_prior(engine: PanelEngine, values: Any, xp: Algebra, axes: Sequence[Axis] = ()) -> None:
     """Scale the period effects' wide prior, so that integrating them out does not pull the spatial parameters.
@@ -33,7 +35,7 @@ def add_period_prior(engine: PanelEngine, values: Any, xp: Algebra, axes: Sequen
     too. It lacks 1 / s, where S 1 = s 1, so this is the prior. Without the transformation the prior is |R 1|, as
     by Jeffreys's rule, which keeps the posterior at the estimate. With a table's `axes`, it is tabulated.
     """
-    two_way, count = engine.transition.two_way, engine.structure.frame.periods - 1
+    two_way, count = engine.transition.two_way, engine.structure.frame.periods - (not engine.layout.random)
     process = engine.structure.lag if two_way else engine.structure.error
     if process is None or not engine.layout.every_period:
         return
@@ -92,6 +94,17 @@ def add_adjustment(anchor: Anchor, value: Any, xp: Algebra, watched: bool) -> No
     if watched:
         pm.Deterministic(CAPPED, value - ceiling)
     pm.Potential("adjustment", pt.minimum(value, 2 * ceiling - value))
+
+
+def add_widening(anchor: Anchor, values: Any, xp: Algebra) -> None:
+    """Flatten the posterior around its root to the score's own variance. The term levels off, so tails stay."""
+    if (root := anchor.widening) is None:
+        return
+    free = pt.stack(anchor.engine.free_theta(values, xp))
+    distances = pt.dot(
+        xp.asarray(root.T), free - xp.asarray(anchor.point.theta[anchor.engine.transition.free])
+    )
+    pm.Potential("widening", _MOST_WIDENING * pt.tanh(pt.sum(distances * distances) / (2 * _MOST_WIDENING)))
 
 
 def stationary_interval(

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.checks.modes import rival_details
-from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum
@@ -19,8 +18,10 @@ from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
 from bayes_mex.specifications.dynamic_panel.covariance import differences, root_of
+from bayes_mex.specifications.dynamic_panel.effects import PanelEstimate
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.estimator import Point
+from bayes_mex.specifications.dynamic_panel.robust import Reweighted, robust_root
 
 HORIZONS = ("both", "short", "long")
 COVARIANCES = {"opmd": "OPMD sandwich", "hessian": "Hessian-only", "outer": "outer-product-only"}
@@ -33,7 +34,7 @@ def side_by_side(short: pd.DataFrame, long: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(both.iloc[np.argsort(pd.factorize(both.index.get_level_values(0))[0], kind="stable")])
 
 
-class DynamicEstimate(Estimate):
+class DynamicEstimate(PanelEstimate):
     """What `DynamicPanel.estimate()` returns. If the score has no root, `params` is all NaN.
 
     `details` holds `roots` (each root found, the reported one first), and `trace_error` and
@@ -44,11 +45,6 @@ class DynamicEstimate(Estimate):
     @property
     def _engine(self) -> DynamicEngine:
         return self.model.engine
-
-    def _point(self) -> Draws:
-        if self.params.hasnans:
-            raise BayesMexError(f"There is no estimate to work from. {' '.join(self.notes)}")
-        return Draws.at(self.params)
 
     @property
     def spectral_radius(self) -> float:
@@ -91,11 +87,13 @@ class DynamicEstimate(Estimate):
         )
         if long is not None and horizon == "long":
             return long
-        short = self.impacts(prob, "short")
+        short, folded = self.impacts(prob, "short"), self.model.structure.frame.terms.folded
         title = f"Impacts in the same period and in the long run, with {100 * prob:g}% delta-method intervals"
         if long is None:
-            return Summary.of(short, Summary.title_of(short), notes=[reason])
-        return Summary.of(side_by_side(short, long), title, {"Spectral radius": f"{radius:.3f}"})
+            return Summary.of(short, Summary.title_of(short), notes=[reason], folded=folded)
+        return Summary.of(
+            side_by_side(short, long), title, {"Spectral radius": f"{radius:.3f}"}, folded=folded
+        )
 
     def responses(self, horizon: int = 10, prob: float = 0.95, *, cumulative: bool = False) -> pd.DataFrame:
         """Impulse responses, indexed by (term, effect, horizon), with delta-method intervals.
@@ -113,15 +111,22 @@ class DynamicEstimate(Estimate):
         return self.delta_method(self._engine.equivalent, prob, "Equivalent coefficients")
 
 
-def _covariance(engine: DynamicEngine, at: Point, method: str, kind: str) -> tuple[Array, dict[str, float]]:
+def _covariance(
+    engine: DynamicEngine, at: Point, method: str, kind: str, reweighted: Reweighted | None
+) -> tuple[Array, dict[str, float]]:
     """The root for (β, free θ, σ), and the errors that approximate traces leave."""
     likelihood, transition, k = engine.likelihood, engine.transition, len(engine.structure.terms)
     information, errors = at.information.copy(), {"trace_error": 0.0, "covariance_error": 0.0}
     if method == "m":
         information[k:-1, k:-1] -= likelihood.adjustment_terms(engine.adjustment, at.theta)[2]
+    if reweighted is not None:
+        information[k:-1, k:-1] -= reweighted.slope
 
     def root(signs: Array | None) -> Array:
-        return root_of(kind, information, None if kind == "hessian" else differences(likelihood, at, signs))
+        terms = None if kind == "hessian" else differences(likelihood, at, signs)
+        if terms is not None and reweighted is not None:
+            terms.own[:, k:-1] += reweighted.terms
+        return root_of(kind, information, terms)
 
     found = root(None)
     sizes = np.linalg.norm(found, axis=1)
@@ -158,6 +163,11 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
         if method == "m"
         else [end for end in likelihood.maxima if best.converged and end.converged]
     )
+    reweighted, unequal = None, robust and method == "m" and bool(engine.transition.filters)
+    if unequal and ends:
+        reweighted = robust_root(engine, likelihood.at(engine.transition.whole(ends[0].point)))
+        free = engine.transition.free
+        ends = [replace(ends[0], point=reweighted.point.theta[free]), *ends[1:]] if reweighted else []
     details: dict[str, Any] = {"estimator": method, "roots": [engine.named(end.point) for end in ends]}
     names = [*model.terms, *engine.names, "sigma"]
     values, root, problems = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan), []
@@ -174,7 +184,7 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
     else:
         at = likelihood.at(engine.transition.whole(ends[0].point))
         values = np.r_[likelihood.basis @ at.coefficients, list(details["roots"][0].values()), at.sigma]
-        root, errors = _covariance(engine, at, method, kind)
+        root, errors = _covariance(engine, at, method, kind, reweighted)
         details |= errors
         if not np.isfinite(root).all():
             problems.append(
@@ -198,7 +208,7 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
         dict(zip(names, values, strict=True)),
         root,
         loglik=at.loglik if ends else np.nan,
-        method=f"{_METHODS[method]}, with {COVARIANCES[kind]} errors",
+        method=f"{_METHODS[method]}{' for unequal variances' * unequal}, with {COVARIANCES[kind]} errors",
         converged=bool(ends),
         robust=robust,
         problems=problems,

@@ -1,79 +1,36 @@
-"""The static panel: a spatial regression of the deviations that remove the unit effects."""
+"""The static spatial panel."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse
 
-from bayes_mex.checks.remedies import BY_UNIT, Remedy
+from bayes_mex.checks.remedies import Remedy
+from bayes_mex.checks.residuals import Residuals
+from bayes_mex.components.draws import Draws
+from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, across
 from bayes_mex.numerics.regression_table import Surface
-from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
-from bayes_mex.numerics.spatial_sandwich import Sandwich
-from bayes_mex.numerics.two_way import PeriodMeans
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import spatial
-from bayes_mex.specifications.clusters import Clusters
-from bayes_mex.specifications.dynamic_panel.base import FixedEffectsPanel
-from bayes_mex.specifications.dynamic_panel.layout import deviations, stacked
-from bayes_mex.specifications.plan import Plan
+from bayes_mex.specifications.dynamic_panel.balanced import BalancedEngine
+from bayes_mex.specifications.dynamic_panel.base import SpatialPanel
+from bayes_mex.specifications.dynamic_panel.layout import Layout
+from bayes_mex.specifications.dynamic_panel.marginal import MarginalEngine
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
     from bayes_mex.backend.likelihood import Likelihood
 
 
-def _repeated(matrix: Any, copies: int) -> Any:
-    return scipy.sparse.csr_array(scipy.sparse.kron(matrix, scipy.sparse.eye_array(copies), format="csr"))
+class StaticPanel(SpatialPanel, spatial.RegressionModel):
+    """A spatial panel with unit effects: e^{αW} y_t = X_t β + W X_t γ + μ + u_t, e^{τM} u_t = ε_t.
 
-
-class _RepeatedAutoregressive(Autoregressive):
-    """One filter in every period, which needs only that filter's factorisation."""
-
-    def __init__(self, single: Filter, copies: int) -> None:
-        super().__init__(_repeated(single.matrix, copies))
-        self.single, self.copies, self.bound = single, copies, single.bound
-
-    def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
-        return across(self.single.solve, value, x.reshape(self.single.n, -1), transpose).reshape(x.shape)
-
-    def logdet(self, value: float) -> float:
-        return self.copies * self.single.logdet(value)
-
-    def logdet_derivatives(self, value: float) -> tuple[float, float]:
-        first, second = self.single.logdet_derivatives(value)
-        return self.copies * first, self.copies * second
-
-
-def _quasi_likelihood(copies: int, sandwich: Sandwich, profile: Profile, signs: Array | None) -> Array:
-    """A root of the covariance under non-normal errors (Lee and Yu 2010), with `copies` deviations a unit.
-
-    Deviations of independent errors are only uncorrelated. Skewness then drops out, and kurtosis enters
-    through the variance of each unit's sum of squares.
-    """
-    regression, k, variance = sandwich.regression, len(profile.coefficients), profile.sigma**2
-    meat = np.zeros((k + len(profile.phi) + 1,) * 2)
-    meat[:k, :k] = variance * profile.projection.gram
-    meat[k:-1, k:-1] = -(variance**2) * profile.hessian
-    meat[-1, -1] = 2 * regression.dof * variance**2
-    slopes = profile.sigma_slopes / profile.sigma - sandwich.diagonals(profile.phi, signs)
-    # Centring in each period shrinks these diagonals by 1 − 2 / n, and σ's own and the squares by 1 − 1 / n.
-    share = regression.share
-    diagonal = np.column_stack([(2 * share - 1) * slopes, np.full(regression.n, share)]) / share
-    sums = (profile.innovations.reshape(-1, copies) ** 2).sum(axis=1) / share
-    meat[k:, k:] += (sums.var() / copies - 2 * variance**2) * (diagonal.T @ diagonal)
-    return sandwich.root(profile, -np.linalg.inv(profile.hessian) / variance, meat)
-
-
-class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
-    """A spatial panel with fixed effects: e^{αW} y_t = X_t β + μ + u_t, e^{τM} u_t = ε_t.
-
-    The unit effects μ are removed by an orthonormal transformation, which leaves no bias in a short panel.
+    Fixed effects μ are removed by an orthonormal transformation, which leaves no bias in a short panel.
 
     Parameters
     ----------
@@ -85,6 +42,12 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
         The columns that hold the weights' ids and the periods.
     lag, error
         W and M: anything that `Weights` accepts. Leave one out to drop its term.
+    contextual, contextual_weights
+        Durbin terms. True adds W x for every regressor x, named W_x; a list adds it for those terms. W is
+        `contextual_weights`, or else the first weights that the model has.
+    effects
+        "fixed", or "random" for normal effects with the sd `sigma_<unit>`. These allow regressors that are
+        constant in time, and assume no correlation with the regressors, which `checks()` tests.
     time_effects
         Add an effect for each period. It leaves no bias if each matrix has rows of one common sum.
     process
@@ -92,7 +55,9 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
     priors
         By parameter name, such as {"alpha_lag": "Normal(0, 1)"}.
     missing
-        "drop" keeps the balanced part: the units that are complete in every period.
+        "drop" keeps the balanced part: the units that are complete in every period. "integrate" keeps
+        every unit, and integrates out the outcomes that are missing. A row that is absent or lacks regressors
+        stays in the network, with predicted regressors.
 
     Examples
     --------
@@ -106,7 +71,8 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
 
     kind = "static_panel"
     title = "Static spatial panel"
-    weights_arguments = ("lag", "error")
+    weights_arguments = ("lag", "error", "contextual_weights")
+    engine: BalancedEngine
 
     def __init__(
         self,
@@ -117,12 +83,16 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
         time: str,
         lag: Any = None,
         error: Any = None,
+        contextual: bool | Sequence[str] = False,
+        contextual_weights: Any = None,
+        effects: str = "fixed",
         time_effects: bool = False,
         process: str = "mess",
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        sources = {"lag": lag, "error": error}
+        check_choice("effects", effects, ("fixed", "random"))
+        sources = {"lag": lag, "error": error, "contextual_weights": contextual_weights}
         self._bind(
             formula,
             data,
@@ -134,49 +104,59 @@ class StaticPanel(FixedEffectsPanel, spatial.RegressionModel):
             time_effects=time_effects,
             process=process,
             missing=missing,
+            contextual=contextual,
+            effects=effects,
         )
 
+    @staticmethod
+    def _engine_class(layout: Layout) -> type[BalancedEngine]:
+        return BalancedEngine if layout.balanced and not layout.random else MarginalEngine
+
     def estimate(self, *, robust: bool = False, cluster: str | None = None) -> Estimate:
-        """Quasi-maximum likelihood of the transformed data. `robust=True` lets variances differ between units.
+        """Quasi-maximum likelihood. `robust=True` lets variances differ between units.
 
         `cluster` names the unit column, to allow for serial correlation, or one that groups whole units.
+        With random effects or gaps, both need a model without `lag` and `error`, and both then cluster.
         """
-        frame = self.structure.frame
-        clusters = None if cluster is None else Clusters.of(frame, cluster, frame.periods - 1)
-        covariance = partial(_quasi_likelihood, frame.periods - 1)
-        return spatial.estimate_regression(self, self._regression, robust, covariance, clusters)
+        check_choice("robust", robust, (False, True))
+        return self.engine.estimate(self, robust, cluster)
 
     @property
     def remedies(self) -> Mapping[str, Remedy]:
-        return {**super().remedies, "serial_correlation": BY_UNIT, "changing_variance": BY_UNIT}
+        return {**super().remedies, **self.engine.remedies}
 
-    @cached_property
-    def _regression(self) -> SpatialRegression:
-        y, transition = deviations(self.engine.layout.y), self.engine.transition
+    def missing_laws(self, draws: Draws) -> Laws | None:
+        return self.engine.laws(draws) or super().missing_laws(draws)
 
-        def repeated(single: Filter | None) -> Filter | None:
-            if single is None:
-                return None
-            if transition.mess:
-                return Exponential(_repeated(single.matrix, y.shape[1]))
-            return _RepeatedAutoregressive(single, y.shape[1])
+    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
+        return self.engine.innovations(draws, rng)
 
-        regressors = stacked(deviations(self.engine.layout.regressors))
-        lag, error = repeated(transition.lag), repeated(transition.error)
-        means = PeriodMeans(*y.shape) if transition.two_way else None
-        return SpatialRegression(y.ravel(), regressors, lag, error, means=means)
+    def residuals_at(self, draw: Draws) -> Residuals | None:
+        return Residuals.of(self.structure, draw, *self.engine.errors(draw))
+
+    def _draw_at(self, values: Mapping[str, float]) -> Draws:
+        draw, fixed = Draws.at(values), self.structure.fixed
+        if fixed is None or not self.engine.stores_effects:
+            return draw
+        return Draws(draw.frame, {fixed.name: self.engine.effects(draw, None)})
 
     def _surface(self, estimate: Estimate) -> Surface:
-        return spatial.regression_surface(self._regression, estimate)
+        return self.engine.surface(estimate)
 
     def _table(self, plan: Plan) -> Likelihood:
         from bayes_mex.specifications.dynamic_panel.table import StaticTable
 
         if plan.robust:
-            return super()._table(plan)
-        return StaticTable(self.engine, plan.start, self._surface(plan.estimate))
+            return super()._table(plan) if self.structure.filters else self._robust_law(plan)
+        return StaticTable(self.engine, plan.start, self._surface(plan.estimate), self.engine.pooling)
 
     def _direct(self, plan: Plan) -> Direct:
         from bayes_mex.specifications.dynamic_panel.direct import PanelDirect
 
         return PanelDirect(self.engine, plan.start)
+
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        if self.engine.stores_effects:
+            fixed = self.structure.fixed
+            levels = self.structure.random if fixed is None else [fixed]
+            sampled.add_effects(levels, lambda draws: [self.engine.effects(draws, rng)])

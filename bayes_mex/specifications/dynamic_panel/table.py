@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.ops.table import table_at
-from bayes_mex.backend.regression import TabulatedRegression
+from bayes_mex.backend.regression import Pooling, TabulatedRegression
 from bayes_mex.backend.symbolic import AS_INPUTS, constant, integers
 from bayes_mex.backend.tabulated import WALL, Tabulated
 from bayes_mex.components.draws import Draws
@@ -33,13 +33,13 @@ from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSIS
 
 
 class StaticTable(TabulatedRegression):
-    def __init__(self, engine: PanelEngine, start: Start, surface: Surface) -> None:
-        super().__init__(start, surface, engine.structure.terms, engine.structure.filters)
+    def __init__(self, engine: PanelEngine, start: Start, surface: Surface, pooling: Pooling | None) -> None:
+        super().__init__(start, surface, engine.structure.terms, engine.structure.filters, pooling)
         self.engine = engine
 
     def build(self, builder: Builder) -> Any:
         likelihood = super().build(builder)
-        priors.add_period_prior(self.engine, builder, AS_INPUTS, self.axes)
+        priors.add_period_prior(self.engine, builder, AS_INPUTS, self.axes[self.pooling is not None :])
         return likelihood
 
 
@@ -162,6 +162,7 @@ class DynamicTable(Tabulated[Polynomials]):
             assert isinstance(engine.adjustment, SpectralAdjustment)
             value = priors.spectral_adjustment(engine.adjustment, theta, AS_INPUTS)
             priors.add_adjustment(anchor, value, AS_INPUTS, watched=True)
+        priors.add_widening(anchor, builder, AS_INPUTS)
         priors.add_period_prior(engine, builder, AS_INPUTS, self.axes)
         return likelihood
 
