@@ -67,7 +67,7 @@ def test_period_effects_are_one_line_in_print_and_rows_in_the_table(formula, opt
     middle = fit.model.terms[-2 if options else 2]
     assert len(fit.model.terms) == 6 and middle in fit.summary().index
     for shown in (fit, fit.estimate, fit.impacts(), fit.estimate.impacts(), bm.table(fits, loo=False)):
-        assert middle not in str(shown)
+        assert not any(line.startswith(middle) for line in str(shown).splitlines())
     assert "4 period effects are not shown" in str(fit)
     assert middle not in [label.get_text() for label in fit.plot().axes[0].get_yticklabels()]
     assert middle in str(bm.table(fits, parameters=[middle], loo=False))

@@ -45,9 +45,10 @@ class Static:
         data = long_table(PROCESSES[self.process](w.matrix).solve(LAGS[self.process], right.T).T, x)
         if self.gaps != "none":
             data.loc[rng.choice(len(data), round(self.share * len(data)), replace=False), "y"] = np.nan
+        is_last_trace = (data.groupby("unit")["y"].transform("count") == 0) & (data["time"] == 0)
         return StaticPanel(
             "y ~ x",
-            data.dropna() if self.gaps == "rows" else data,
+            data[data["y"].notna() | is_last_trace] if self.gaps == "rows" else data,
             unit="unit",
             time="time",
             lag=w,
