@@ -57,6 +57,9 @@ class Direct:
             standard = builder.coordinates("missing_standard", len(unseen))
             stand_ins = constant(structure.frame.y[unseen])
             builder.hide(equation.MISSING, stand_ins + constant(approximation.values["sigma"]) * standard)
+        if structure.frame.noise is not None:
+            errors = builder.coordinates(equation.NOISE, structure.frame.noise.size)
+            pm.Potential(f"{equation.NOISE}_prior", -0.5 * errors * errors)
         formula = Equation(structure, builder, AS_INPUTS)
         y = structure.frame.observed.to_numpy()
         target = formula.target(y) if structure.family.additive else None

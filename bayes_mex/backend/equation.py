@@ -15,8 +15,10 @@ from bayes_mex.components.process import Process
 from bayes_mex.components.structure import Structure
 from bayes_mex.components.transformation import Scaling, Transformation
 from bayes_mex.numerics.algebra import Algebra
+from bayes_mex.numerics.nuisance import Noise
 
 MISSING = "y_missing"  # the variable of the outcomes that a frame lacks
+NOISE = "regressor_errors"  # the standard normal variable behind a frame's noise
 
 
 def _power(transformation: Transformation, at: int, values: Any, xp: Algebra) -> Any:
@@ -71,7 +73,7 @@ class Equation:
         return y[positions if isinstance(y, np.ndarray) else self.xp.asarray(positions)]
 
     def predictor(self, beta: Any, effects: Mapping[str, Any]) -> Any:
-        """X β, the offset and the random effects, which are given by name."""
+        """X β, the offset, any noise and the random effects, which are given by name."""
         frame, transformation, xp = self.frame, self.structure.transformation, self.xp
         changing = [] if transformation is None else transformation.changing
         plain = (
@@ -86,9 +88,23 @@ class Equation:
             total = total + beta[at] * transformation.transform.apply(transformation.logs[at], power, xp)
         if frame.offset is not None:
             total = total + xp.asarray(frame.offset)
+        if frame.noise is not None:
+            total = total + self.values["sigma"] * self._noise(frame.noise)
         for level in self.structure.random:
             total = total + effects[level.name][xp.asarray(frame.codes[level.column])]
         return total
+
+    def _noise(self, noise: Noise) -> Any:
+        xp, lag = self.xp, self.structure.lag
+
+        def moved(value: float) -> Any:
+            entries = noise.matrix(self.frame.periods, value).tocoo()
+            parts = xp.asarray(entries.data) * self.values[NOISE][xp.asarray(entries.col.astype(int))]
+            return pt.inc_subtensor(
+                xp.asarray(np.zeros(entries.shape[0]))[xp.asarray(entries.row.astype(int))], parts
+            )
+
+        return moved(0.0) if lag is None else moved(0.0) + self.values[lag.name] * (moved(1.0) - moved(0.0))
 
     def target(self, y: Any) -> tuple[Any, Any]:
         """S h(y) − A y₋₁ as periods by units, and the log-Jacobian of h."""

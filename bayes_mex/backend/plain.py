@@ -43,6 +43,8 @@ def add_variables(structure: Structure, held: Mapping[str, float]) -> dict[str, 
         values["beta"] = _coefficients(structure, held, scaling)
     for effects in structure.random:
         values[effects.name] = _effects(effects, values, absent=held.get(effects.scale_name) == 0)
+    if structure.frame.noise is not None:
+        values[equation.NOISE] = pm.Normal(equation.NOISE, 0.0, 1.0, shape=(structure.frame.noise.size,))
     if structure.frame.unseen is not None:
         values[equation.MISSING] = _Outcome(structure, values).unobserved(structure.frame.unseen)
     _Outcome(structure, values).observe()

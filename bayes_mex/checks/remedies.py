@@ -40,6 +40,5 @@ USUAL = {
         "fit() covers both if its chains move between them, and warns otherwise. Then drop a term."
     ),
     "mundlak": Remedy("Pass effects='fixed', or add each unit's means of the regressors as terms."),
-    "imputation": Remedy("Add those rows with their regressors; the outcome may stay missing."),
     "sandwich": Remedy("Use fit(robust=True), which has the sandwich's spread."),
 }

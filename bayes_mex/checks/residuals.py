@@ -45,15 +45,23 @@ class Residuals:
 
     @classmethod
     def of(
-        cls, structure: Structure, draw: Draws, errors: Array, gaps: Callable[[Operator], float] | None = None
+        cls,
+        structure: Structure,
+        draw: Draws,
+        errors: Array,
+        gaps: Callable[[Operator], float] | None = None,
+        shares: Array | float = 1.0,
     ) -> Residuals | None:
-        """From R u at the one `draw`. None if the effects and the regressors leave too little."""
+        """From R u at the one `draw`. None if the effects and the regressors leave too little.
+
+        `shares` is what the errors of predicted regressors leave of each row's variance.
+        """
         frame, family = structure.frame, structure.family
         assert isinstance(family, Additive)
         effects = _directions(structure, draw)
         basis = within_basis(structure, draw, effects, frame.regressors, INTERCEPT in structure.terms)
         leverage = np.einsum("ij,ij->i", basis, basis)
-        kept = np.prod([1 - direction.q**2 for direction in effects], axis=0) - leverage
+        kept = shares * (np.prod([1 - direction.q**2 for direction in effects], axis=0) - leverage)
         used = (kept > 0.05) & frame.seen
         if kept[used].sum() < _FEWEST:
             return None

@@ -21,6 +21,7 @@ from bayes_mex.data.weights.settling import ROUNDING, distance_from_one
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.nuisance import Noise
 
 
 def given_weights(**sources: Any) -> dict[str, Weights]:
@@ -174,6 +175,7 @@ class Frame(ABC):
     start: Array | None = None  # each unit's outcome in the period before the first
     ahead: Array | None = None  # marks the periods that lie past those of the model's own data
     unseen: Array | None = None
+    noise: Noise | None = None
 
     @abstractmethod
     def changed(self, data: pd.DataFrame) -> Self:

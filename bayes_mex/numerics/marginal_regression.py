@@ -16,7 +16,7 @@ import numpy as np
 
 from bayes_mex.numerics.arrays import Array, Projection, covariance_root, orthonormalize
 from bayes_mex.numerics.filters import Filter, across, search_limits
-from bayes_mex.numerics.nuisance import Nuisance, Pattern
+from bayes_mex.numerics.nuisance import Noise, Nuisance, Pattern
 from bayes_mex.numerics.optimize import Maximum, differences, grid_peaks, jacobian, maximize, search
 from bayes_mex.numerics.regression_table import Slice
 from bayes_mex.numerics.two_way import log_gain
@@ -31,7 +31,8 @@ class Solved:
     """The regression at one φ. Coefficients refer to the orthonormal X.
 
     The columns of `errors` and `shifts` go with the weights (1, `coefficients` − b). They give the errors at
-    the coefficients b, and the nuisance's coefficients: how far missing outcomes lie below their stand-ins, and z.
+    the coefficients b, and the nuisance's coefficients: how far missing outcomes lie below their stand-ins,
+    and the shocks.
     """
 
     nuisance: Nuisance
@@ -59,8 +60,8 @@ class MarginalRegression:
     def __post_init__(self) -> None:
         pattern = self.pattern
         self.filters = [own for own in (self.lag, self.error) if own is not None]
-        self._y = self.centred(self.y[:, None])
-        self.columns, self.basis = orthonormalize(self.centred(self.regressors))
+        self._y = self._centred(self.y[:, None])
+        self.columns, self.basis = orthonormalize(self._centred(self.regressors))
         self._plain = Projection(self.columns)
         periods = (
             np.eye(pattern.periods)[:, 1 - pattern.random :] if self.two_way else np.eye(pattern.periods, 0)
@@ -73,7 +74,7 @@ class MarginalRegression:
         self._centre = np.r_[centre, [0.0] * pattern.random]
         self._slices: dict[tuple[float, ...], Slice] = {}
 
-    def centred(self, rows: Array) -> Array:
+    def _centred(self, rows: Array) -> Array:
         shape = self.pattern.units, self.pattern.periods, rows.shape[1]
         return self.pattern.centred(rows.reshape(shape)).reshape(rows.shape)
 
@@ -125,18 +126,27 @@ class MarginalRegression:
             - np.linalg.slogdet(self._levels.T @ at.gram[1:, 1:] @ self._levels)[1] / 2
         )
 
+    @functools.cached_property
+    def _plain_volume(self) -> float:
+        return (self.with_noise(None) if self.pattern.noise else self)._log_volume(0 * self.scale)
+
+    def with_noise(self, noise: Noise | None) -> MarginalRegression:
+        return replace(self, pattern=replace(self.pattern, noise=noise))
+
     def loglik(self, phi: Array) -> float:
         """With β and σ solved out. It is the density of orthonormal contrasts, whose volume is one at φ = 0."""
-        volume = self._log_volume(phi) - self._log_volume(0 * self.scale)
+        volume = self._log_volume(phi) - self._plain_volume
         return volume - self.dof / 2 * (math.log(2 * math.pi * self.sigma(phi) ** 2) + 1)
 
-    def steps(self, phi: Array) -> Array:
+    def _steps(self, phi: Array) -> Array:
         return 1e-3 * np.minimum(self.scale, self._half - np.abs(phi - self._centre))
 
-    def _starts(self) -> list[Array]:
+    def starts(self) -> list[Array]:
         """Each value costs a factorisation, so a large sample starts from the maxima with the stand-ins."""
+        if not len(self.scale):
+            return [self.scale]
         if len(self.y) > _SCANNED and len(self.pattern.unseen):
-            filled = replace(self, pattern=replace(self.pattern, unseen=self.pattern.unseen[:0]))
+            filled = replace(self, pattern=replace(self.pattern, unseen=self.pattern.unseen[:0], noise=None))
             return [end.point for end in filled.maxima if end.converged] or [0.1 * self.scale]
         size = 3 if len(self.filters) == 1 else 5 if self.pattern.periods > 1 else 7
         grids = [np.linspace(-1, 1, size) * min(0.8 * own.bound, 1.5 / own.scale) for own in self.filters]
@@ -146,7 +156,7 @@ class MarginalRegression:
 
     def climb(self, start: Array) -> Maximum:
         def objective(phi: Array) -> tuple[float, Array, Array]:
-            return self.loglik(phi), *differences(self.loglik, phi, self.steps(phi))
+            return self.loglik(phi), *differences(self.loglik, phi, self._steps(phi))
 
         if not len(start):
             return Maximum(start, self.loglik(start), True, hessian=np.zeros((0, 0)))
@@ -160,8 +170,7 @@ class MarginalRegression:
     @functools.cached_property
     def maxima(self) -> list[Maximum]:
         """The distinct ends of searches, highest first."""
-        starts = self._starts() if len(self.scale) else [self.scale]
-        return search(starts, lambda start, _: self.climb(start), lambda phi: phi / self.scale)
+        return search(self.starts(), lambda start, _: self.climb(start), lambda phi: phi / self.scale)
 
     def values(self, phi: Array) -> Array:
         """β, the filters' parameters, σ and any σ_unit."""
@@ -181,7 +190,7 @@ class MarginalRegression:
         root[:k, :k] = self.sigma(phi) * covariance_root(np.linalg.inv(self.slice(phi).gram[1:, 1:]))
         root[scales, -1] = self._natural(phi)[scales] / math.sqrt(2 * self.dof)
         if len(phi):
-            slopes = jacobian(self._natural, phi, self.steps(phi))
+            slopes = jacobian(self._natural, phi, self._steps(phi))
             root[:, k:-1] = slopes @ covariance_root(np.linalg.inv(-best.hessian))
         root[:k] = self.basis @ root[:k]
         return root

@@ -108,8 +108,10 @@ class StudentRegression:
         half = np.r_[np.full(self.k, np.inf), half, 15.0, (high - low) / 2]
         centre = np.r_[np.zeros(self.k), centre, start[-2], (high + low) / 2]
         end = maximize(self.objective, start, scale, half, centre)
-        if end.converged:  # with a large level in y, even the last step changes the Hessian
-            return replace(end, hessian=self.objective(end.point)[2])
+        if end.converged:  # with a large level in y, even a further step changes the Hessian
+            _, gradient, hessian = self.objective(end.point)
+            point = end.point - scale * np.linalg.solve(hessian * np.outer(scale, scale), scale * gradient)
+            return replace(end, point=point, hessian=self.objective(point)[2])
         if end.point[-1] < high - 0.01:
             return end
 

@@ -38,7 +38,7 @@ class Integrated:
         self.names = [process.name for process in structure.filters]
         effects = "random" if structure.random else "fixed" if structure.fixed else "none"
         unseen = np.zeros(0, dtype=int) if frame.unseen is None else frame.unseen
-        self.pattern = Pattern(frame.units, frame.periods, unseen, effects)
+        self.pattern = Pattern(frame.units, frame.periods, unseen, effects, frame.noise)
         offset = 0.0 if frame.offset is None else frame.offset
         self.regression = MarginalRegression(
             frame.y, frame.regressors, self.pattern, structure.lag, structure.error, offset, two_way
@@ -117,9 +117,10 @@ class Integrated:
 
     @cached_property
     def probes(self) -> Probes | None:
-        """Over the units. Without a filter, no operator ties two of them."""
-        filters = self.regression.filters
-        return Probes([own.matrix for own in filters], colours=128) if filters else None
+        """Over the units. Without a filter or noise, no operator ties two of them."""
+        matrices = [own.matrix for own in self.regression.filters]
+        matrices += self.pattern.noise.spreads if self.pattern.noise else []
+        return Probes(matrices, colours=128) if matrices else None
 
     def diagonal(self, operator: Operator) -> Array:
         """Of an operator on the units."""
@@ -191,19 +192,32 @@ class Integrated:
         errors = weighted_table(table, np.arange(count), phi, weights).T / draws["sigma"]
         # That share changes little with φ, so the mean of the draws serves for all.
         nuisance = self.regression.nuisance(phi.mean(axis=0))
-        noise = rng.standard_normal((count + pattern.units * pattern.random, len(draws)))
+        noise = rng.standard_normal((count + pattern.shocks, len(draws)))
         errors += nuisance.times(nuisance.fit(noise))[:count]
         sums = noise[:count].reshape(pattern.units, pattern.periods, -1).sum(axis=1)
         errors += np.repeat(pattern.mean_share * sums, pattern.periods, axis=0)
         return self.structure.frame.in_table_order(errors).T
 
     def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
-        """The last two arguments of `Residuals.of`, with the missing outcomes at their means."""
+        """The `errors` and `gaps` of `Residuals.of`, with the missing outcomes at their means."""
         regression, count = self.regression, len(self.regression.y)
         at = regression.solved(self.points(draw)[0])
         coefficients = np.linalg.solve(regression.basis, draw.matrix(self.structure.terms)[0])
         errors = at.errors[:count] @ np.r_[1.0, at.coefficients - coefficients]
         return errors, partial(_trace, at.nuisance, count) if len(self.pattern.unseen) else None
+
+    def shares(self, draw: Draws) -> Array | float:
+        """What any noise leaves of each residual's variance."""
+        if self.pattern.noise is None:
+            return 1.0
+
+        def left(regression: MarginalRegression) -> Array:
+            nuisance, periods = regression.nuisance(self.points(draw)[0]), range(self.pattern.periods)
+            return np.column_stack([self.diagonal(partial(nuisance.left_in, t)) for t in periods]).ravel()
+
+        return np.asarray(
+            np.clip(left(self.regression) / np.maximum(left(self.regression.with_noise(None)), 1e-9), 0, 1)
+        )
 
 
 def _trace(nuisance: Nuisance, count: int, operator: Operator) -> float:

@@ -20,12 +20,14 @@ _FEW = 32  # so many factorisations are affordable
 
 def _by_unit(integrated: Integrated, phi: Array, nuisance: Nuisance, coefficients: Array) -> Array:
     """From columns of the nuisance's coefficients. Random effects still lack the factor σ_unit / σ."""
-    pattern, regression = integrated.pattern, integrated.regression
-    if pattern.random:
-        return coefficients[len(pattern.unseen) :]
-    shifts = np.zeros((pattern.units, coefficients.shape[1]))
-    shifts[pattern.with_gaps] = nuisance.sums(coefficients)
-    return -regression.apply(regression.lag, phi, shifts) / pattern.periods
+    if integrated.pattern.random:
+        return coefficients[-integrated.pattern.units :]
+    return -_unfiltered(integrated, phi, nuisance.unit_means(coefficients))
+
+
+def _unfiltered(integrated: Integrated, phi: Array, x: Array, transpose: bool = False) -> Array:
+    error = integrated.structure.error
+    return x if error is None else error.solve(float(phi[-1]), x, transpose)
 
 
 def _means(integrated: Integrated, draws: Draws, phi: Array) -> Array:
@@ -50,7 +52,7 @@ def unit_effects(integrated: Integrated, draws: Draws, rng: np.random.Generator 
     The conditional covariance changes slowly with φ, so neighbouring draws share that of their mean.
     """
     phi, pattern = integrated.points(draws), integrated.pattern
-    effects, rows = _means(integrated, draws, phi), pattern.units * (pattern.periods + pattern.random)
+    effects, rows = _means(integrated, draws, phi), pattern.units * pattern.periods + pattern.shocks
     order = np.argsort(phi[:, -1]) if phi.shape[1] else np.arange(len(phi))
     for batch in np.array_split(order, min(_FEW, len(phi))) if rng is not None else ():
         assert rng is not None
@@ -71,12 +73,9 @@ def variances(integrated: Integrated, draw: Draws) -> Array:
 
     def covariance(x: Array) -> Array:
         if pattern.random:
-            pulls = np.pad(x, [(len(pattern.unseen), 0), (0, 0)]) * regression.ratio(phi) ** 2
+            pulls = np.pad(x, [(len(pattern.cells[0]), 0), (0, 0)]) * regression.ratio(phi) ** 2
         else:
-            pulls = (
-                -regression.apply(regression.lag, phi, x, True)[pattern.unseen // pattern.periods]
-                / pattern.periods
-            )
+            pulls = -nuisance.unit_pulls(_unfiltered(integrated, phi, x, True))
         return _by_unit(integrated, phi, nuisance, nuisance.solve(pulls))
 
     return np.asarray(draw["sigma"][0] ** 2 * integrated.diagonal(covariance))

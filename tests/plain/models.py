@@ -74,7 +74,9 @@ MODELS = {
     "static, random": lambda: bm.StaticPanel(
         "y ~ x", PANEL, lag=LAG, contextual=True, effects="random", time_effects=True, **OVER_TIME
     ),
-    "static, gaps": lambda: bm.StaticPanel("y ~ x", UNBALANCED, lag=LAG, missing="integrate", **OVER_TIME),
+    "static, gaps": lambda: bm.StaticPanel(
+        "y ~ x", UNBALANCED, lag=LAG, contextual=True, missing="integrate", **OVER_TIME
+    ),
     "dynamic": lambda: bm.DynamicPanel("y ~ x", PANEL, lag=LAG, **OVER_TIME),
     "dynamic, two networks": lambda: bm.DynamicPanel(
         "y ~ x", PANEL, lag=LAG, space_time=ERROR, error=LAG, process="sar", time_effects=True, **OVER_TIME

@@ -48,7 +48,7 @@ class PlainDensity:
         self.sizes = {rv.name: rv.type.shape for rv in graph.free_RVs}
         inputs = [graph.rvs_to_values[rv] for rv in graph.free_RVs]
         self._function = pytensor.function(inputs, graph.logp(), mode=INTERPRETED)
-        effects = [x for x in inputs if x.name.startswith(("effect_", "y_missing"))]
+        effects = [x for x in inputs if x.name.startswith(("effect_", "y_missing", "regressor_errors"))]
         self._slopes = pytensor.function(
             inputs, pytensor.grad(graph.logp(), effects), mode=INTERPRETED, on_unused_input="ignore"
         )

@@ -28,6 +28,7 @@ class Dense:
         self.data = pd.DataFrame(
             {"unit": unit, "time": time, "x": x.ravel(), "y": np.where(self.seen, y, np.nan)}
         )
+        self.noise = np.zeros((N * T, 0))
         self.dummies, self.periods = np.eye(N)[unit], np.eye(T)[time]
 
     def model(self, data=None, **options):
@@ -48,7 +49,7 @@ class Dense:
         levels = np.r_[0, [values.get(f"time[{t}]", 0.0) for t in range(1, T)]]
         mean = values.get("Intercept", 0.0) + values["x"] * self.data["x"].to_numpy() + self.periods @ levels
         effects = np.vstack([lag @ self.dummies, np.eye(N)]) * values.get("sigma_unit", 2e3)
-        errors = np.vstack([lag @ error, np.zeros((N, N * T))]) * values["sigma"]
+        errors = np.pad(lag @ np.hstack([error, self.noise]), [(0, N), (0, 0)]) * values["sigma"]
         return np.r_[lag @ mean, np.zeros(N)], effects @ effects.T + errors @ errors.T
 
     def observed_law(self, values):

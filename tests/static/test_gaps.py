@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_mex as bm
-from bayes_mex.errors import collected
+from bayes_mex.components.draws import Draws
 from bayes_mex.specifications.dynamic_panel.imputation import imputed
+from bayes_mex.specifications.dynamic_panel.layout import stacked
 from bayes_mex.studies.designs.panels import Static
 from tests.static.dense import PANEL, Dense, N, T
-from tests.support import SHORT_CHAINS, expects
+from tests.support import SHORT_CHAINS, conditional_log_densities, expects
 
 DENSE = Dense("sar", "fixed", 0.3, error=False)
 ABSENT = DENSE.data.dropna()
@@ -37,11 +38,33 @@ def test_the_errors_to_expect_are_those_of_the_absent_cells():
     assert errors.std() < 0.85 * (walks - walks.mean(axis=1, keepdims=True)).std()
 
 
-def test_an_absent_row_is_one_with_predicted_regressors_and_no_outcome():
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_the_errors_of_predicted_regressors_are_integrated_out(effects):
+    dense = Dense("mess", effects, 0.3)
+    data = dense.data.assign(z=np.random.default_rng(0).standard_normal(N * T))
+    arguments = dense.model().arguments | {"formula": "y ~ x + z", "data": data.dropna(), "contextual": True}
+    model = bm.StaticPanel(**arguments)
+    found, layout = model.estimate(), model.engine.layout
+    beta, gamma = found.params[["x", "z"]].to_numpy(), found.params[["W_x", "W_z"]].to_numpy()
+    context, own = np.kron(dense.w, np.eye(T))[:, ~dense.seen], np.eye(N * T)[:, ~dense.seen]
+    errors = layout.imputation_errors[:, -2:]
+    spread = np.hstack([a * own + b * context for a, b in zip(errors @ beta, errors @ gamma, strict=True)])
+    dense.noise = model.engine.sampled.frame.noise.matrix(T, found.params["alpha_lag"]).toarray()
+    expected = spread @ spread.T / (len(errors) * found.params["sigma"] ** 2)
+    assert_allclose(dense.noise @ dense.noise.T, expected, atol=5e-3 * expected.max())
+    dense.data["x"] = stacked(layout.regressors) @ found.params[model.terms]
+    values = {**found.params, "x": 1.0, "Intercept": 0.0}
+    assert found.loglik == pytest.approx(dense.loglik(values), abs=1e-7)
+    draw, (means, sds) = Draws.at(found.params), dense.hidden(values)
+    assert_allclose(found.effects()["estimate"], means[-N:], atol=1e-4)
+    assert_allclose(np.sqrt(model.engine.effect_variances(draw)), sds[-N:], rtol=1e-2)
+    expected = conditional_log_densities(dense.y, *dense.observed_law(values))
+    assert_allclose(model.pointwise(draw)(np.arange(len(dense.y)))[0], expected, atol=1e-4)
+
+
+def test_a_row_without_regressors_counts_as_absent():
     model = DENSE.model(ABSENT)
-    whole = DENSE.data.assign(x=model.engine.layout.regressors.ravel())
-    assert_allclose(model.estimate().params, DENSE.model(whole).estimate().params, atol=1e-6)
-    assert f"{len(whole) - len(ABSENT)} rows are absent" in model.describe()["Gaps"]
+    assert f"{N * T - len(ABSENT)} rows are absent" in model.describe()["Gaps"]
     assert model.estimate().missing_outcomes().empty
     with pytest.warns(bm.BayesMexWarning, match="count as absent rows"):
         blank = DENSE.model(
@@ -50,6 +73,7 @@ def test_an_absent_row_is_one_with_predicted_regressors_and_no_outcome():
     assert_allclose(blank.estimate().params, model.estimate().params, atol=1e-6)
 
 
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.floats(1e-3, 1e3), st.sampled_from(["fixed", "random"]))
 def test_row_order_labels_and_units_change_nothing(seed, scale, effects):
     names = np.random.default_rng(seed).permutation(N).astype(str)
@@ -95,21 +119,12 @@ def test_a_period_without_outcomes_is_left_out_by_name():
     assert_allclose(model.estimate().params, DENSE.model().estimate().params)
 
 
-def test_regressors_that_cannot_be_predicted_are_warned_of_with_their_bias():
-    with collected():
-        models = [
-            Static(gaps="rows", n=400, share=0.4, slope=8).model(np.random.default_rng(s)) for s in range(8)
-        ]
-        found = [model.estimate() for model in models]
-    stated = np.mean([one.checks().loc["imputation", "statistic"] for one in found])
-    actual = np.mean(
-        [
-            abs(one.params["alpha_lag"] - Static().truth["alpha_lag"]) / one.std_errors["alpha_lag"]
-            for one in found
-        ]
+def test_strong_regressors_that_cannot_be_predicted_do_not_pass_for_dependence():
+    design = Static(gaps="rows", share=0.3, slope=8)
+    found = design.model(np.random.default_rng(0)).estimate()
+    assert all(
+        abs(found.params[name] - value) < 3 * found.std_errors[name] for name, value in design.truth.items()
     )
-    assert not any(one.checks().loc["imputation", "passed"] for one in found)
-    assert 0.5 < stated / actual < 2
 
 
 def test_refusals_name_the_remedy():

@@ -69,5 +69,5 @@ class Complete:
         return self.structure.innovations(draws)
 
     def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
-        """The last two arguments of `Residuals.of`."""
+        """The `errors` and `gaps` of `Residuals.of`."""
         return self.structure.errors(draw)[:, 0], None

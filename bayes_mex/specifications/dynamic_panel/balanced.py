@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from bayes_mex.checks.remedies import BY_UNIT, Remedy
+from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, across
-from bayes_mex.numerics.probing import Operator
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.numerics.spatial_regression import Profile, SpatialRegression
 from bayes_mex.numerics.spatial_sandwich import Sandwich
@@ -121,6 +121,5 @@ class BalancedEngine(PanelEngine):
     def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
         return self.structure.innovations(draws)
 
-    def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
-        """The last two arguments of `Residuals.of`."""
-        return self.structure.errors(draw)[:, 0], None
+    def residuals(self, draw: Draws) -> Residuals | None:
+        return Residuals.of(self.structure, draw, self.structure.errors(draw)[:, 0])

@@ -23,7 +23,7 @@ from bayes_mex.specifications.dynamic_panel.transition import ERROR
 
 class PanelDirect(Direct):
     def __init__(self, engine: PanelEngine, start: Start) -> None:
-        super().__init__(engine.structure, start)
+        super().__init__(engine.sampled, start)
         self.engine = engine
 
     def add_priors(self, values: Any, xp: Algebra) -> None:

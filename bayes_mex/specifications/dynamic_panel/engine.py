@@ -59,6 +59,11 @@ class PanelEngine:
         """By role, in the order of θ."""
         return {role: w for role, w in self.structure.frame.weights.items() if role != "contextual_weights"}
 
+    @property
+    def sampled(self) -> Structure:
+        """The structure with any part that had to be estimated first."""
+        return self.structure
+
     def facts(self) -> dict[str, str]:
         """What summaries say of the sample, beyond its size."""
         return {}

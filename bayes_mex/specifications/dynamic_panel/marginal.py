@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import astuple
+from collections.abc import Mapping
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_mex.checks.remedies import RESCALE, Remedy
+from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.probing import Operator
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import integrated_effects
 from bayes_mex.specifications.clusters import Clusters
-from bayes_mex.specifications.dynamic_panel import marginal_checks
 from bayes_mex.specifications.dynamic_panel.balanced import BalancedEngine
 from bayes_mex.specifications.dynamic_panel.layout import Layout
+from bayes_mex.specifications.dynamic_panel.mundlak import mundlak
+from bayes_mex.specifications.dynamic_panel.noise import fitted_noise
 from bayes_mex.specifications.integrated import Integrated
 from bayes_mex.specifications.model import Model
 
@@ -49,14 +50,22 @@ class MarginalEngine(BalancedEngine):
 
     @cached_property
     def integrated(self) -> Integrated:
-        return Integrated(self.structure, self.transition.two_way)
+        plain = Integrated(self.structure, self.transition.two_way)
+        if (noise := fitted_noise(plain, self.layout)) is None:
+            return plain
+        structure = replace(self.structure, frame=replace(self.structure.frame, noise=noise))
+        return Integrated(structure, self.transition.two_way)
+
+    @property
+    def sampled(self) -> Structure:
+        return self.integrated.structure
 
     def facts(self) -> dict[str, str]:
         grid, parts = self.layout.grid, []
         if lacking := (grid.present & ~grid.seen).sum():
             parts.append(f"{lacking:,} rows lack only the outcome, which is integrated out")
         if absent := (~grid.present).sum():
-            kept = "stay in the network, with predicted regressors and the outcome integrated out"
+            kept = "stay in the network with predicted regressors, whose errors are integrated out with the outcome"
             parts.append(
                 f"{absent:,} rows are absent or lack regressors, and "
                 f"{kept if self.structure.frame.weights else 'are left out'}"
@@ -88,8 +97,8 @@ class MarginalEngine(BalancedEngine):
             )
         if not integrated.maximum().converged:
             return integrated.estimate(model, _METHOD)
-        findings = marginal_checks.mundlak(integrated, layout), marginal_checks.imputation(integrated, layout)
-        details = {"findings": [list(astuple(found)) for found in findings if found is not None]}
+        found = mundlak(integrated, layout)
+        details = {} if found is None else {"findings": [list(astuple(found))]}
         if not robust and cluster is None:
             return integrated.estimate(model, _METHOD, details=details)
         clusters = Clusters.of(self.structure.frame, layout.grid.unit if cluster is None else cluster)
@@ -151,5 +160,5 @@ class MarginalEngine(BalancedEngine):
     def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
         return self.integrated.innovations(draws, rng)
 
-    def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
-        return self.integrated.errors(draw)
+    def residuals(self, draw: Draws) -> Residuals | None:
+        return Residuals.of(self.structure, draw, *self.integrated.errors(draw), self.integrated.shares(draw))

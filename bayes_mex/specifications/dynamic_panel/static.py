@@ -132,7 +132,7 @@ class StaticPanel(SpatialPanel, spatial.RegressionModel):
         return self.engine.innovations(draws, rng)
 
     def residuals_at(self, draw: Draws) -> Residuals | None:
-        return Residuals.of(self.structure, draw, *self.engine.errors(draw))
+        return self.engine.residuals(draw)
 
     def _draw_at(self, values: Mapping[str, float]) -> Draws:
         draw, fixed = Draws.at(values), self.structure.fixed
