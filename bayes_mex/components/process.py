@@ -144,9 +144,12 @@ class Autoregression(Process, Autoregressive):
 
     @cached_property
     def logdet_table(self) -> Table:
-        """log det S over the whole range, on the link's scale."""
+        return self.tabulated(self.logdet)
+
+    def tabulated(self, function: Callable[[float], float]) -> Table:
+        """A function such as log det S over the whole range, on the link's scale."""
         points = self.link.inverse(nodes(0.0, LOGDET_REACH, _LOGDET_NODES))
-        values = np.array([self.logdet(float(point)) for point in points])
+        values = np.array([function(float(point)) for point in points])
         return interpolate(values, np.zeros(1), np.array([LOGDET_REACH])).trimmed(1e-11)
 
 

@@ -88,6 +88,10 @@ class Filter(ABC):
         sums = self._row_sums
         return float(sums @ sums / sums.sum()) if sums.any() else 1.0
 
+    @cached_property
+    def norm(self) -> float:
+        return float(self._row_sums.max(initial=0.0))
+
     def lag(self, x: Array, transpose: bool = False) -> Array:
         """W x."""
         return (self._transposed if transpose else self.matrix) @ x
@@ -153,10 +157,6 @@ class Exponential(Filter):
     @property
     def link(self) -> Link:
         return Linear(self.scale)
-
-    @cached_property
-    def norm(self) -> float:
-        return float(self._row_sums.max(initial=0.0))
 
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         reach = float(np.max(np.abs(value))) * self.norm
@@ -252,8 +252,9 @@ class Autoregressive(Filter):
         return Tanh((self.bound - self.lower) / 2, (self.bound + self.lower) / 2)
 
     @cached_property
-    def _eigenvalues(self) -> Array:
-        return np.linalg.eigvals(self.matrix.toarray())
+    def eigenvalues(self) -> Array | None:
+        """Those of W, where they are the cheaper way to its determinants."""
+        return np.linalg.eigvals(self.matrix.toarray()) if self.n <= DENSE_EIGENVALUES else None
 
     def _factor(self, value: float) -> Any:
         last = self._last
@@ -278,15 +279,15 @@ class Autoregressive(Filter):
         return -self.lag(self.solve(value, x, transpose), transpose)
 
     def logdet(self, value: float) -> float:
-        if self.n <= DENSE_EIGENVALUES:
-            return float(np.log(np.abs(1 - value * self._eigenvalues)).sum())
+        if self.eigenvalues is not None:
+            return float(np.log(np.abs(1 - value * self.eigenvalues)).sum())
         if value not in self._logdets:
             self._logdets[value] = float(np.log(np.abs(self._factor(value).U.diagonal())).sum())
         return self._logdets[value]
 
     def logdet_derivatives(self, value: float) -> tuple[float, float]:
-        if self.n <= DENSE_EIGENVALUES:
-            ratios = self._eigenvalues / (1 - value * self._eigenvalues)
+        if self.eigenvalues is not None:
+            ratios = self.eigenvalues / (1 - value * self.eigenvalues)
             return -float(ratios.sum().real), -float((ratios**2).sum().real)
         step = 2e-4 * min(self.bound - value, value - self.lower)
         below, above, here = (self.logdet(value + sign * step) for sign in (-1, 1, 0))

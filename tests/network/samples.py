@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, expm
 
 import bayes_mex as bm
 from tests.network.dense import Paper
+from tests.network.dense_sar import Autoregressions
 
 SIZES = (2, 3, 5, 8, 8, 9, 11, 12, 12, 14, 15, 17, 20, 24)
 
@@ -28,10 +29,11 @@ class Sample:
     data: pd.DataFrame
     w: np.ndarray
     m: np.ndarray
+    process: str = "mess"
 
     def model(self, formula="y ~ x1 + x2", data=None, **options):
         lag, error = (bm.Weights(matrix, by_position=True) for matrix in (self.w, self.m))
-        options = {"group": "group", "lag": lag, "error": error} | options
+        options = {"group": "group", "lag": lag, "error": error, "process": self.process} | options
         return bm.Network(formula, self.data if data is None else data, **options)
 
     @property
@@ -42,10 +44,21 @@ class Sample:
     def paper(self, centre_y=False, centre_z=False):
         y = self.data["y"].to_numpy()
         z = self.z - centre_z * self.z.mean(axis=0)
-        return Paper(y - centre_y * y.mean(), z, self.data["group"].to_numpy(), self.w, self.m)
+        dense = Paper if self.process == "mess" else Autoregressions
+        return dense(y - centre_y * y.mean(), z, self.data["group"].to_numpy(), self.w, self.m)
 
 
-def draw(seed=0, sizes=SIZES, normalize=True, silent=0.0, same=False, alpha=-0.4, tau=0.3, effects=1.0):
+def draw(
+    seed=0,
+    sizes=SIZES,
+    normalize=True,
+    silent=0.0,
+    same=False,
+    alpha=-0.4,
+    tau=0.3,
+    effects=1.0,
+    process="mess",
+):
     """Skewed, heteroskedastic errors, so that every term of every covariance counts."""
     rng = np.random.default_rng(seed)
     w = network(sizes, rng, normalize, silent)
@@ -54,5 +67,8 @@ def draw(seed=0, sizes=SIZES, normalize=True, silent=0.0, same=False, alpha=-0.4
     x = rng.normal(1, 1.5, (len(group), 2))
     v = (rng.chisquare(4, len(group)) - 4) / np.sqrt(8) * rng.uniform(0.5, 1.5, len(group))
     mean = x @ [1.2, 0.6] + w @ x @ [0.8, -0.5] + effects * rng.standard_normal(len(sizes))[group]
-    y = expm(-alpha * w) @ (mean + expm(-tau * m) @ v)
-    return Sample(pd.DataFrame({"y": y, "x1": x[:, 0], "x2": x[:, 1], "group": group}), w, m)
+    if process == "mess":
+        y = expm(-alpha * w) @ (mean + expm(-tau * m) @ v)
+    else:
+        y = np.linalg.solve(np.eye(len(w)) - alpha * w, mean + np.linalg.solve(np.eye(len(m)) - tau * m, v))
+    return Sample(pd.DataFrame({"y": y, "x1": x[:, 0], "x2": x[:, 1], "group": group}), w, m, process)

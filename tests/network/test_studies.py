@@ -15,7 +15,7 @@ def test_lists_that_pass_the_end_keep_only_the_wrapped_ties():
         assert first or seat + 5 >= 15 + named[-1]
 
 
-@pytest.mark.parametrize("name", ["network", "network-heteroskedastic", "network-binary"])
+@pytest.mark.parametrize("name", ["network", "network-heteroskedastic", "network-binary", "network-sar"])
 def test_each_design_recovers_its_truth(name):
     records = run_study(DESIGNS[name], 3, progress=False).records
     assert ((records["estimate"] - records["truth"]).abs() < 4 * records["std_error"]).all()

@@ -66,6 +66,8 @@ MODELS = {
     "missing": lambda: bm.MESS("y ~ x", GAPS, lag=LAG, error=ERROR, id="unit", missing="integrate"),
     "network, fixed": lambda: bm.Network("y ~ x", CROSS, error=BINARY, **PEERS),
     "network, random": lambda: bm.Network("y ~ x", CROSS, effects="random", **PEERS),
+    "network, sar": lambda: bm.Network("y ~ x", CROSS, process="sar", error=LAG, **PEERS | {"lag": BINARY}),
+    "network, sar, random": lambda: bm.Network("y ~ x", CROSS, effects="random", process="sar", **PEERS),
     "static": lambda: bm.StaticPanel("y ~ x", PANEL, lag=LAG, **OVER_TIME),
     "static, sar": lambda: bm.StaticPanel(
         "y ~ x", PANEL, lag=LAG, error=BINARY, process="sar", time_effects=True, **OVER_TIME

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.process import Process
 from bayes_mex.data.formula.design import Design
 from bayes_mex.data.formula.rank import check_rank, remainder
 from bayes_mex.errors import BayesMexError, examples, warn
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import Exponential
 from bayes_mex.specifications.network.regression import Sample
 
 LARGEST_GROUP = 4_000  # covariances hold about 20 dense copies of a group's block
 
 
-def _networks(sample: Sample) -> dict[str, Exponential]:
+def _networks(sample: Sample) -> dict[str, Process]:
     return {role: f for role, f in (("lag", sample.lag), ("error", sample.error)) if f is not None}
 
 
@@ -40,9 +40,10 @@ def check_sample(sample: Sample, terms: Sequence[str], group: str, labels: pd.In
         check_rank(sample.regressors, terms, spare + 1)
         return
     if len(large := labels[groups.sizes > LARGEST_GROUP]):
+        plain = "bm.MESS" if sample.exponential else "bm.SAR"
         raise BayesMexError(
             f"Groups {examples(large)} have more than {LARGEST_GROUP:,} people, too many for the dense blocks of "
-            f"the covariances. Effects of such groups bias nothing: use bm.MESS with factor({group}) as a term."
+            f"the covariances. Effects of such groups bias nothing: use {plain} with factor({group}) as a term."
         )
     for role, weights in _complete(sample).items():
         if np.ptp(weights) <= 1e-9 * np.abs(weights).max():
@@ -102,9 +103,14 @@ def check_estimator(sample: Sample, people: pd.Index, direct: bool, robust: bool
             "their group."
         )
     if robust and not direct and sample.one_network:
+        fault = (
+            "are one, and identify only alpha_lag + alpha_error"
+            if sample.exponential
+            else "use only the errors' law, which is the same if rho_lag and rho_error trade places"
+        )
         raise BayesMexError(
             "With the same network for lag and error (M = W), the transformation approach's two robust equations "
-            "are one, and identify only alpha_lag + alpha_error. Use approach='direct', or drop error=."
+            f"{fault}. Use approach='direct', or drop error=."
         )
 
 
@@ -118,9 +124,12 @@ def weak_identification(sample: Sample, names: Sequence[str], errors: Array) -> 
         )
         return {"weak_identification": [consequence, "Use a network of who knows whom, or drop that term."]}
     if sample.one_network and not (relative < 0.1).all():
+        known = (
+            "The sum is well determined" if sample.exponential else "Their joint effect is well determined"
+        )
         consequence = (
-            "With the same network for lag and error (M = W), only the regressors tell alpha_lag from alpha_error, "
-            "and here they do so weakly. The sum is well determined, but intervals for each can be too narrow."
+            f"With the same network for lag and error (M = W), only the regressors tell {names[0]} from {names[1]}, "
+            f"and here they do so weakly. {known}, but intervals for each can be too narrow."
         )
         return {"weak_identification": [consequence, "Drop error=, or give it another network."]}
     return {}

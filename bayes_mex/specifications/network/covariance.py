@@ -1,7 +1,8 @@
 """The covariances of the estimators, of (β, φ, σ) in that order.
 
 Each score is linear plus quadratic in the innovations. Its matrix is dense only inside a group, and
-equation numbers are those of Yang, Doğan and Taşpınar (2025).
+equation numbers are those of Yang, Doğan and Taşpınar (2025). They hold for autoregressions too, with the
+generators in place of W and M.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ import scipy.linalg
 
 from bayes_mex.numerics.arrays import Array, covariance_root, is_positive_definite
 from bayes_mex.numerics.optimize import jacobian
+from bayes_mex.specifications.network.generators import conjugated_lag, generator, project, transposed
 from bayes_mex.specifications.network.regression import GroupRegression, Point
-from bayes_mex.specifications.network.robust import RobustScores, conjugated_lag, project, transposed
+from bayes_mex.specifications.network.robust import RobustScores
 
 _UNCORRECTED = (
     "The bias-corrected covariance is not positive definite in this sample, so the standard errors leave "
@@ -73,7 +75,7 @@ def _products(left: list[Array], right: list[Array]) -> Array:
 def homoskedastic(regression: GroupRegression, point: Point, spread: Array, direct: bool) -> Covariance:
     """Theorem 3.2 for the QMLE, and Theorem 4.2 with the correction (4.17) for the direct M-estimate."""
     sample, filtered, sigma = regression.sample, point.filtered, point.sigma
-    k, d = len(point.coefficients), len(point.phi)
+    k, d, (alpha, tau) = len(point.coefficients), len(point.phi), sample.split(point.phi)
     # With innovations of unit variance, the scores are linear' v + v' A v less their means.
     linear, diagonals = np.zeros((2, sample.groups.n, k + d + 1))
     linear[:, :k] = filtered.within / sigma
@@ -82,13 +84,11 @@ def homoskedastic(regression: GroupRegression, point: Point, spread: Array, dire
     for batch in sample.groups.batches():
         q, forms = filtered.direction.q[batch], []
         if sample.lag:
-            forms.append(-project(q, conjugated_lag(sample, filtered.tau, batch)))
+            forms.append(-project(q, conjugated_lag(sample, alpha, tau, batch)))
             linear[batch, k] = _times(forms[0], fitted[batch])
             bias[k, k] += np.sum(_times(forms[0], q) ** 2)
         if sample.error:
-            forms.append(
-                -project(q, transposed(project(q, sample.groups.blocks(sample.error.matrix, batch))))
-            )
+            forms.append(-project(q, transposed(project(q, generator(sample, sample.error, tau, batch)))))
         annihilator = np.eye(q.shape[1]) - q[:, :, None] * q[:, None, :]
         squared = annihilator * annihilator
         cubes, fourths = cubes + np.vdot(squared, annihilator), fourths + np.vdot(squared, squared)

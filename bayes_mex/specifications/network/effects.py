@@ -115,9 +115,9 @@ def _piece_moments(sample: Sample, values: Values) -> Callable[[Array], tuple[Ar
 
 
 def _plain_diagonal(sample: Sample, phi: Array) -> Table:
-    """diag(S' R' R S), which on one network depends only on a sum of α and τ."""
+    """diag(S' R' R S), which for exponentials on one network depends only on a sum of α and τ."""
     lag, error = sample.lag, sample.error
-    if lag is None or error is None or not sample.one_network:
+    if lag is None or error is None or not (sample.one_network and sample.exponential):
         return precision_diagonal(lag, error, phi, sample.groups.n)
     mix = np.array([1.0, error.norm / lag.norm])
     corners = np.array([phi.min(axis=0), phi.max(axis=0)])
@@ -143,13 +143,18 @@ def conditionals(sample: Sample, values: Values) -> Conditionals:
     return Conditionals(moments)
 
 
-def reach(sample: Sample, alpha: Array) -> Table:
-    """1' e^{−αW} and 1' e^{−αW} W over the draws of α: what a unit shock to each person adds to the total."""
+def reach(sample: Sample, alpha: Array) -> tuple[Array, Array]:
+    """1' S⁻¹ and 1' S⁻¹ W, what a unit shock to each person adds to the total, as a series in the draws of α.
+
+    Returns the polynomials at each draw, and their coefficients for each person.
+    """
     lag, ones = sample.lag, np.ones(sample.groups.n)
     context = (lag or sample.filters[0]) if sample.filters else None
 
     def exact(point: Array) -> Array:
-        total = sample.spread(-float(point[0]), ones, transpose=True)
+        total = lag.solve(float(lag.link.inverse(point[0])), ones, transpose=True) if lag else ones
         return np.column_stack([total, context.lag(total, transpose=True) if context else 0 * total])
 
-    return tabulate_over(exact, alpha[:, None], 1e-13)
+    points = (lag.link(alpha) if lag else alpha)[:, None]
+    table = tabulate_over(exact, points, 1e-13)
+    return table.basis(points), table.flat

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.errors import BayesMexError, suggestion
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import Exponential
 from bayes_mex.numerics.groups import Groups
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.specifications.network.effects import Values, group_effects, reach
@@ -28,9 +27,12 @@ class NetworkEngine:
         frame = structure.frame
         self.structure, self.effects = structure, structure.drawn_effects[0]
         self.names = [process.name for process in structure.filters]
-        lag, error = (cast(Exponential | None, process) for process in (structure.lag, structure.error))
+        lag, error, random = structure.lag, structure.error, bool(structure.random)
         groups = Groups(frame.codes[self.effects.column])
-        self.sample = Sample(frame.y, frame.regressors, groups, lag, error, bool(structure.random))
+        # A constant added to y adds a multiple of (I − ρW) 1, but one of e^{αW} 1 has every power of W.
+        has_levels = INTERCEPT in frame.terms.lagged_names and (INTERCEPT in structure.terms or not random)
+        absorbs_origin = has_levels and lag is not None and not lag.exponential
+        self.sample = Sample(frame.y, frame.regressors, groups, lag, error, random, absorbs_origin)
         self._peaks: list[Peak] = []
 
     def peaks(self, regression: GroupRegression | None = None) -> list[Peak]:
@@ -48,7 +50,7 @@ class NetworkEngine:
         regression, anchor = GroupRegression(self.sample), [params[name] for name in self.names]
         if self.sample.random:
             anchor.append(self.pooling(params))
-        slices = regression.slices(np.array(anchor), self.peaks()[0].trace)
+        slices = regression.slices(np.array(anchor), self.peaks()[0].adjustment)
         return Surface(slices, regression.basis, regression.dof)
 
     def values(self, draws: Draws) -> Values:
@@ -72,8 +74,7 @@ class NetworkEngine:
                 raise BayesMexError(f"{term!r} is not a regressor of the formula. {suggestion(term, known)}")
             weights[:, 0] = draws[term]
             weights[:, 1] = draws[f"W_{term}"] if term in terms.lagged_names else 0.0
-        alpha = draws["alpha_lag"] if self.sample.lag else np.zeros(len(draws))
-        table = reach(self.sample, alpha)
-        basis = table.basis(alpha[:, None])
+        alpha = draws[self.sample.lag.name] if self.sample.lag else np.zeros(len(draws))
+        basis, series = reach(self.sample, alpha)
         own, contextual = basis * weights[:, :1], basis * weights[:, 1:]
-        return lambda people: own @ table.flat[:, people, 0] + contextual @ table.flat[:, people, 1]
+        return lambda people: own @ series[:, people, 0] + contextual @ series[:, people, 1]

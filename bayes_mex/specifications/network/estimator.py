@@ -15,14 +15,15 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum, find_root, grid_peaks, jacobian, maximize, same_place, search
 from bayes_mex.numerics.regression_table import coefficient_volume
 from bayes_mex.specifications.network import covariance
-from bayes_mex.specifications.network.regression import GroupRegression, Point
+from bayes_mex.specifications.network.adjustment import Adjustment
+from bayes_mex.specifications.network.regression import GroupRegression, Point, Sample
 from bayes_mex.specifications.network.robust import RobustScores
 
 
 @dataclass(frozen=True)
 class Peak(Maximum):
     spread: Array  # roughly the standard errors
-    trace: float  # tr(P T)
+    adjustment: Adjustment
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,27 @@ class Solution:
 def _starts(regression: GroupRegression) -> list[Array]:
     sample = regression.sample
     size = 9 if len(sample.filters) == 2 and sample.groups.n <= 50_000 else 5
-    grids = [np.linspace(-2, 2, size) / f.scale if f else np.zeros(1) for f in (sample.lag, sample.error)]
+    grids = [
+        np.linspace(-2, 2, size) / max(f.scale, 2 / (0.9 * f.bound)) if f else np.zeros(1)
+        for f in (sample.lag, sample.error)
+    ]
     grids.append(np.array([0.5, 1.5, 3.0, 5.0] if sample.random else [0.0]))
     present = np.array([bool(sample.lag), bool(sample.error), sample.random])
     peaks = grid_peaks(regression.scan(*grids))
     return [np.array([grid[at] for grid, at in zip(grids, peak, strict=True)])[present] for peak in peaks]
 
 
+def _trace_differs(regression: GroupRegression, phi: Array, held: Adjustment) -> bool:
+    alpha, tau = regression.sample.split(phi)
+    trace = held.trace(alpha)
+    return abs(regression.filtered(tau).adjustment.trace(alpha) - trace) > 1e-9 * abs(trace)
+
+
 def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> Peak:
-    """Maximise with tr(P T) held at the best known peak, or at the start. If it varies, then solve the scores."""
+    """Maximise with the adjustment of the best known peak, or of the start. If it varies, then solve the scores."""
     sample, steps, curvatures = regression.sample, 1e-6 * regression.scale, []
     known = [peak for peak in known if peak.converged]
-    trace = known[0].trace if known else regression.filtered(sample.split(start)[1]).lag_trace
+    held = known[0].adjustment if known else regression.filtered(sample.split(start)[1]).adjustment
 
     def arrived(phi: Array) -> Peak | None:
         return next(
@@ -67,13 +77,13 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
         if peak := arrived(phi):  # a zero gradient ends the search
             return peak.value, 0 * phi, -np.diag(peak.spread**-2)
         here = regression.at(phi)
-        gradient = regression.scores(here, trace)
-        moved = np.array([regression.scores(regression.at(phi + step), trace) for step in np.diag(steps)])
+        gradient = regression.scores(here, held)
+        moved = np.array([regression.scores(regression.at(phi + step), held) for step in np.diag(steps)])
         slopes = (moved - gradient) / steps[:, None]
         curvatures.append((slopes + slopes.T) / 2)
-        return regression.loglik(here, trace), gradient, curvatures[-1]
+        return regression.loglik(here, held), gradient, curvatures[-1]
 
-    end = maximize(objective, start, regression.scale, regression.bound)
+    end = maximize(objective, start, regression.scale, *regression.limits)
     if peak := arrived(end.point):
         return peak
     phi, converged, spread = end.point, end.converged, 0.1 * regression.scale
@@ -81,12 +91,12 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
         spread = np.minimum(np.sqrt(np.abs(np.diag(np.linalg.inv(curvatures[-1])))), regression.scale)
     if sample.random:
         phi = np.r_[phi[:-1], abs(phi[-1])]
-    elif sample.lag and abs(regression.filtered(sample.split(phi)[1]).lag_trace - trace) > 1e-9 * abs(trace):
+    elif sample.lag and _trace_differs(regression, phi, held):
 
         def scores(phi: Array) -> Array:
             return regression.scores(regression.at(phi))
 
-        phi, converged = find_root(scores, phi, spread, regression.bound)
+        phi, converged = find_root(scores, phi, spread, *regression.limits)
         if converged and not any(same_place(phi, peak.point, regression.place) for peak in known):
             # The scores also vanish at saddle points between maxima.
             slopes = jacobian(scores, phi, 1e-3 * spread) * np.outer(spread, spread)
@@ -94,7 +104,7 @@ def _climb(regression: GroupRegression, start: Array, known: Sequence[Peak]) -> 
     point = regression.at(phi)
     value, volume = regression.loglik(point), coefficient_volume(point.gram, point.sigma)
     return Peak(
-        phi, value, converged, spread, point.filtered.lag_trace, hessian=curvatures[-1], volume=volume
+        phi, value, converged, spread, point.filtered.adjustment, hessian=curvatures[-1], volume=volume
     )
 
 
@@ -108,22 +118,27 @@ def find_peaks(regression: GroupRegression) -> list[Peak]:
             "The outcome must vary within groups; remove the terms that it was computed from."
         )
     if not len(regression.scale):
-        return [Peak(plain.phi, regression.loglik(plain), True, plain.phi, 0.0)]
+        return [Peak(plain.phi, regression.loglik(plain), True, plain.phi, plain.filtered.adjustment)]
 
     def climbed(starts: Sequence[Array], known: Sequence[Peak] = ()) -> list[Peak]:
         # A search that stalls beside a maximum, where tr(P T) differs, does not outrank it.
         return search(starts, functools.partial(_climb, regression), regression.place, known, bonus=3.0)
 
-    found = climbed(_starts(regression)[: 1 if sample.one_network else None])
-    if sample.one_network:
-        # The errors identify only α + τ, so further maxima lie along that ridge, often mirrored.
-        best, scale = found[0].point, regression.scale[:2]
-        alpha, tau = best[:2] / scale
-        sharp = found[0].converged and (found[0].spread[:2] < 0.1 * scale).all()
-        along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if not sharp]
-        starts = [np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best[2:]] for a in along]
-        found = climbed(starts, found)
-    return found
+    found = climbed(_starts(regression)[: 1 if sample.one_network and sample.exponential else None])
+    return climbed(_mirrored_starts(regression, found[0]), found) if sample.one_network else found
+
+
+def _mirrored_starts(regression: GroupRegression, best: Peak) -> list[Array]:
+    """On one network the errors' law stays if α and τ trade places, and for exponentials if their sum stays."""
+    scale = regression.scale[:2]
+    alpha, tau = best.point[:2] / scale
+    if not regression.sample.exponential:
+        half, centre = (limit[:2] for limit in regression.limits)
+        swapped = np.clip(np.array([tau, alpha]) * scale, centre - 0.99 * half, centre + 0.99 * half)
+        return [np.r_[swapped, best.point[2:]]]
+    sharp = best.converged and (best.spread[:2] < 0.1 * scale).all()
+    along = [tau] + [(alpha + tau) / 2 + shift for shift in (-1, 1) if not sharp]
+    return [np.r_[np.clip([a, alpha + tau - a], -11, 11) * scale, best.point[2:]] for a in along]
 
 
 def solve(
@@ -139,11 +154,7 @@ def solve(
     point, converged, problems = regression.at(best.point), best.converged, []
     found = None
     if not converged:
-        problems.append(
-            "The estimate did not converge: the likelihood has no clear maximum in "
-            f"{examples(names) or 'the variances'}, which these data and networks do not identify. Do not "
-            "report it; drop a term or use other networks."
-        )
+        problems.append(_no_maximum(sample, best.point, names))
     elif sample.random:
         found = covariance.random_effects(regression, point, best.spread)
     elif not robust:
@@ -175,18 +186,33 @@ def solve(
     )
 
 
+def _no_maximum(sample: Sample, phi: Array, names: Sequence[str]) -> str:
+    for process, value in zip(sample.filters, phi, strict=False):
+        if min(process.bound - value, value - process.lower) < 1e-3 / process.scale:
+            return (
+                f"The estimate did not converge: the likelihood rises to the end of the range of {process.name}, "
+                f"({process.lower:.3g}, {process.bound:.3g}). Do not report it; use process='mess', whose "
+                "parameters have no bounds."
+            )
+    return (
+        "The estimate did not converge: the likelihood has no clear maximum in "
+        f"{examples(names) or 'the variances'}, which these data and networks do not identify. Do not "
+        "report it; drop a term or use other networks."
+    )
+
+
 def _understatement(regression: GroupRegression, point: Point, spread: Array) -> float:
     """The largest factor by which the posterior understates the error of α or τ, if the model is right.
 
-    The likelihood holds tr(P T) at the estimate, so its curvature ignores that an error in τ moves that trace,
+    The likelihood holds τ in tr(P T) at the estimate, so its curvature ignores that an error in τ moves that trace,
     and with it α. Both errors here take the curvature as the scores' variance, and so differ by that alone:
     a ratio to the sandwich would add the noise of its estimated variance.
     """
 
-    def slopes(trace: float | None) -> Array:
-        return jacobian(lambda phi: regression.scores(regression.at(phi), trace), point.phi, 1e-3 * spread)
+    def slopes(held: Adjustment | None) -> Array:
+        return jacobian(lambda phi: regression.scores(regression.at(phi), held), point.phi, 1e-3 * spread)
 
-    curvature, bread = slopes(point.filtered.lag_trace), np.linalg.inv(slopes(None))
+    curvature, bread = slopes(point.filtered.adjustment), np.linalg.inv(slopes(None))
     ratios = np.diag(bread @ curvature @ bread.T) / np.diag(np.linalg.inv(curvature))
     return float(np.sqrt(np.abs(ratios).max()))
 
@@ -198,7 +224,7 @@ def _robust_root(scores: RobustScores, peaks: Sequence[Peak]) -> tuple[Point, bo
     for peak in peaks:
         if peak.converged and peak.value > peaks[0].value - 10:
             phi, found = find_root(
-                lambda phi: scores(regression.at(phi)), peak.point, peak.spread, regression.bound
+                lambda phi: scores(regression.at(phi)), peak.point, peak.spread, *regression.limits
             )
             if found:
                 return regression.at(phi), True

@@ -6,12 +6,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from bayes_mex.backend.direct import Direct
+from bayes_mex.backend.ops.filter import Network
 from bayes_mex.backend.regression import TabulatedRegression
+from bayes_mex.backend.tabulated import TOLERATED
+from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.axes import Axis, Linear
+from bayes_mex.specifications.network.adjustment import LogAdjustment
 from bayes_mex.specifications.network.engine import NetworkEngine
 from bayes_mex.specifications.plan import Plan
 
@@ -46,10 +51,28 @@ class PooledRegression(TabulatedRegression):
 class NetworkDirect(Direct):
     def __init__(self, engine: NetworkEngine, plan: Plan) -> None:
         super().__init__(engine.structure, plan.start)
-        self.trace = engine.peaks()[0].trace
+        self.adjustment = engine.peaks()[0].adjustment
 
     def add_priors(self, values: Any, xp: Algebra) -> None:
-        """The term that frees α of the bias that fixed effects cause. See `GroupRegression.scalar`."""
-        lag = self.structure.lag
-        if lag is not None and self.structure.fixed is not None:
-            pm.Potential("adjustment", -xp.asarray(self.trace) * values[lag.name])
+        """The term that frees α of the bias that fixed effects cause."""
+        lag, adjustment = self.structure.lag, self.adjustment
+        if lag is None or self.structure.fixed is None:
+            return
+        if isinstance(adjustment, LogAdjustment):
+            pm.Potential("adjustment", -_in_graph(adjustment, values[lag.name], xp))
+        else:
+            pm.Potential("adjustment", -xp.asarray(adjustment.constant) * values[lag.name])
+
+
+def _in_graph(adjustment: LogAdjustment, rho: Any, xp: Algebra) -> Any:
+    """One series over the whole range, like the log-determinant's."""
+    lag = adjustment.lag
+    table, places = lag.tabulated(adjustment), np.linspace(-2.0, 2.0, 10)
+    exact = [adjustment(float(value)) for value in lag.link.inverse(places)]
+    if not np.abs(table(places[:, None]) - exact).max() < TOLERATED:
+        raise BayesMexError(
+            f"With this network the correction for the group effects grows too steeply at an end of the range of "
+            f"{lag.name} for the direct likelihood. Use likelihood='table', or normalise the network's rows."
+        )
+    series = Network.of(lag, xp, logdets=False)._replace(logdets=xp.asarray(table.coefficients))
+    return series.logdet(rho - xp.asarray(lag.link.centre))

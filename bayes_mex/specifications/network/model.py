@@ -13,7 +13,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import FixedGroups, Random
 from bayes_mex.components.families import Gaussian
 from bayes_mex.components.priors import Parameter, coefficient_defaults, scale_default
-from bayes_mex.components.process import MatrixExponential, notation
+from bayes_mex.components.process import MatrixExponential, Process, notation
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.frame import Terms, UnitFrame, aligned, given_weights
@@ -28,6 +28,7 @@ from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.model import read_priors
 from bayes_mex.specifications.network import checks, estimator
+from bayes_mex.specifications.network.autoregression import GroupAutoregression
 from bayes_mex.specifications.network.effects import conditionals
 from bayes_mex.specifications.network.engine import NetworkEngine
 from bayes_mex.specifications.network.regression import GroupRegression
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from bayes_mex.results.posterior import Posterior
 
 _TOO_NARROW = 1.05  # the understatement of a posterior's sd that is warned of
+_PROCESSES: dict[str, type[Process]] = {"mess": MatrixExponential, "sar": GroupAutoregression}
 _METHODS = {
     ("transformation", False): "QML after transformation, with a sandwich for skewness and kurtosis",
     ("transformation", True): "robust M-estimate after transformation, for {} heteroskedasticity",
@@ -53,7 +55,8 @@ class Network(spatial.RegressionModel):
     """Peer effects in groups (Yang, Doğan and Taşpınar 2025): e^{αW} y = Xβ + WXγ + λ_group + u, e^{τM} u = ε.
 
     α is `alpha_lag`, the endogenous effect, and τ is `alpha_error`, the correlated one. Negative values
-    are positive dependence.
+    are positive dependence. With `process="sar"` it is the model of Lee, Liu and Lin (2010), whose filters
+    are I − ρW and I − λM, with the parameters `rho_lag` and `rho_error`.
 
     Parameters
     ----------
@@ -78,6 +81,9 @@ class Network(spatial.RegressionModel):
         By parameter name, such as {"alpha_lag": "Normal(0, 1)"}.
     missing
         "drop" leaves out incomplete rows, and their ties.
+    process
+        "mess" for matrix exponentials, or "sar" for autoregressions, which take the same estimators. Each ρ
+        lies between the reciprocals of its network's least and greatest eigenvalue.
 
     Examples
     --------
@@ -111,15 +117,17 @@ class Network(spatial.RegressionModel):
         stray: str = "error",
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
+        process: str = "mess",
     ) -> None:
+        check_choice("process", process, tuple(_PROCESSES))
         check_choice("effects", effects, ("fixed", "random"))
         check_choice("stray", stray, ("error", "drop"))
-        table, random = as_table(data), effects == "random"
+        table, random, kind = as_table(data), effects == "random", _PROCESSES[process]
         require_column(table, group, "group")
         given = given_weights(lag=lag, error=error)
         id = id_column(table, id, given.values())
         ids = row_ids(table, id, list(given.values()))
-        reserved = ["sigma", "beta", f"sigma_{group}", *(f"alpha_{role}" for role in given)]
+        reserved = ["sigma", "beta", f"sigma_{group}", *(f"{kind.prefix}_{role}" for role in given)]
         design = Design(formula, table, ids, missing=missing, structure=[id, group], reserved=reserved)
         if not random:
             design = checks.without_singletons(design, group)
@@ -138,7 +146,7 @@ class Network(spatial.RegressionModel):
         else:
             terms = terms.without_redundant(Groups(codes).demeaned, f"effects of {group!r}")
         groups = pd.Index(np.asarray(labels), name=group)
-        filters = MatrixExponential.of_roles(networks)
+        filters = kind.of_roles(networks)
         structure = Structure(
             UnitFrame.of(terms, networks, id=id, ids=ids, groups=groups, codes={group: codes}),
             Gaussian.of(design),
@@ -151,14 +159,14 @@ class Network(spatial.RegressionModel):
         )
         self.engine = NetworkEngine(structure)
         checks.check_sample(self.engine.sample, terms.names, group, groups)
-        if not self.engine.sample.origin_free:
+        if not (self.engine.sample.origin_free or self.engine.sample.absorbs_origin):
             design.notes.append(
                 "The lag network's rows do not all have one sum, so the model depends on the origin of "
-                f"{design.outcome}: adding a constant to it changes alpha_lag."
+                f"{design.outcome}: adding a constant to it changes {kind.prefix}_lag."
             )
         terms.note_origin()
         arguments = {"group": group, "contextual": contextual, "id": id, "effects": effects, "stray": stray}
-        super().__init__(structure, **given, **arguments, missing=missing)
+        super().__init__(structure, **given, **arguments, missing=missing, process=process)
 
     def estimate(
         self, approach: str = "direct", robust: bool = False, *, groupwise: bool = False
@@ -269,7 +277,7 @@ class Network(spatial.RegressionModel):
             sampled.problems.append(
                 f"The posterior of {examples(self.engine.names)} may be too narrow, by a factor of about "
                 f"{ratio:.2f}: it takes the correction for the group effects as known, and with these networks "
-                "that correction depends on alpha_error. Use fit(robust=True)."
+                f"that correction depends on {self.engine.names[-1]}. Use fit(robust=True)."
             )
 
     def posterior_class(self) -> type[Posterior]:

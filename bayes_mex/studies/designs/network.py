@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from bayes_mex.components.process import PROCESSES
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import check_choice
 from bayes_mex.numerics.arrays import Array, Sparse
@@ -40,7 +41,7 @@ class PeerEffects:
     friends), "case2" (by group) or "case3" (by the regressors). `method` is "estimate", for every
     estimator that is meant for those errors, "posterior", or "width": one chain, whether it warns of
     being too narrow, and if so the robust posterior. `binary` leaves the networks unnormalised, and `same`
-    makes M equal to W.
+    makes M equal to W. With `process` "sar", `alpha` and `tau` are rho_lag and rho_error.
 
     The regressors are N(0, 2) and ω is a variance of mean one. The text has U(1, 5) and no scaling,
     which do not give the standard errors of its tables.
@@ -58,6 +59,7 @@ class PeerEffects:
     smallest: int = 15
     largest: int = 20
     same: bool = False
+    process: str = "mess"
 
     def _innovations(self, rng: np.random.Generator, group: Array, friends: Array, x: Array) -> Array:
         n, sizes = len(group), np.bincount(group)
@@ -80,6 +82,7 @@ class PeerEffects:
     def sample(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Weights, Weights]:
         """A table with y, x1, x2 and group, and the networks W and M. `level` is the group effects' mean."""
         check_choice("errors", self.errors, ("normal", "gamma", "chi-squared", "case1", "case2", "case3"))
+        check_choice("process", self.process, tuple(PROCESSES))
         sizes = rng.integers(self.smallest, self.largest + 1, self.groups)
         group = np.repeat(np.arange(self.groups), sizes)
         lag, error = (Weights(ring_network(sizes, rng, self.silent)) for _ in range(2))
@@ -89,15 +92,16 @@ class PeerEffects:
         w, x = lag.sparse, np.sqrt(2) * rng.standard_normal((len(group), 2))
         mean = np.column_stack([x, w @ x]) @ list(_COEFFICIENTS.values())
         mean += self.level + rng.standard_normal(self.groups)[group]
-        u = Exponential(error.sparse).solve(self.tau, self._innovations(rng, group, np.diff(w.indptr), x))
-        y = Exponential(w).solve(self.alpha, mean + u)
+        kind = PROCESSES[self.process]
+        u = kind(error.sparse).solve(self.tau, self._innovations(rng, group, np.diff(w.indptr), x))
+        y = kind(w).solve(self.alpha, mean + u)
         return pd.DataFrame({"y": y, "x1": x[:, 0], "x2": x[:, 1], "group": group}), lag, error
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         check_choice("method", self.method, ("estimate", "posterior", "width"))
         data, lag, error = self.sample(rng)
-        model = Network("y ~ x1 + x2", data, group="group", lag=lag, error=error)
-        truth = {"alpha_lag": self.alpha, "alpha_error": self.tau} | _COEFFICIENTS
+        model = Network("y ~ x1 + x2", data, group="group", lag=lag, error=error, process=self.process)
+        truth = dict(zip(model.engine.names, (self.alpha, self.tau), strict=True)) | _COEFFICIENTS
         robust = self.errors.startswith("case")
         if self.method == "width":
             return _width_rows(model, truth, self.draws, int(rng.integers(2**31)))
@@ -150,6 +154,7 @@ DESIGNS = {
     "network": PeerEffects(),
     "network-heteroskedastic": PeerEffects(alpha=2.0, tau=1.0, errors="case3"),
     "network-binary": PeerEffects(alpha=-0.3, tau=0.3, binary=True, silent=0.15),
+    "network-sar": PeerEffects(alpha=0.4, tau=0.3, process="sar"),
     "network-posterior": PeerEffects(method="posterior"),
     "network-binary-posterior": PeerEffects(-0.3, 0.3, method="width", binary=True, silent=0.15),
     "network-binary-same": PeerEffects(0.14, -0.24, method="width", binary=True, silent=0.15, same=True),
