@@ -31,8 +31,8 @@ def scaling(transformation: Transformation, values: Any, xp: Algebra) -> Scaling
     centre, scale = xp.asarray(fixed.centre), xp.asarray(fixed.scale)
     for at in transformation.free:
         power, reference = _power(transformation, at, values, xp), transformation.reference[at]
-        change = transformation.transform.change(transformation.logs[at], reference, power, xp)
-        centre = pt.set_subtensor(centre[at], transformation.transform.apply(reference, power, xp))
+        change = transformation.family(at).change(transformation.logs[at], reference, power, xp)
+        centre = pt.set_subtensor(centre[at], transformation.family(at).apply(reference, power, xp))
         scale = pt.set_subtensor(scale[at], pt.sqrt(pt.mean(change * change)))
     return Scaling(centre, scale, xp.asarray(transformation.intercept))
 
@@ -81,7 +81,7 @@ class Equation:
         for at in changing:
             assert transformation is not None
             power = _power(transformation, at, self.values, xp)
-            total = total + beta[at] * transformation.transform.apply(transformation.logs[at], power, xp)
+            total = total + beta[at] * transformation.family(at).apply(transformation.logs[at], power, xp)
         if frame.offset is not None:
             total = total + xp.asarray(frame.offset)
         for level in self.structure.random:

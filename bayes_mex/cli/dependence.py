@@ -81,15 +81,48 @@ def _run(arguments: argparse.Namespace) -> int:
             "No candidate network is given. Set weights in the specification, or pass --weights."
         )
     keys["data"] = specification.table(keys["data"], "data")
-    keys |= {key: _networks(specification, keys[key], key) for key in ("weights", "lag") if key in keys}
+    keys |= {key: _candidates(specification, keys, key) for key in ("weights", "lag") if key in keys}
     print(moran_test(**keys))
     return 0
 
 
-def _networks(specification: Specification, value: Any, key: str) -> Any:
-    """One entry of weights, or a list or table of them by name or by period."""
-    if isinstance(value, list):
-        return [_networks(specification, item, key) for item in value]
-    if isinstance(value, dict) and not {"file", "points", "geometry"} & set(value):
-        return {name: _networks(specification, item, f"{key}.{name}") for name, item in value.items()}
+def _candidates(specification: Specification, keys: dict[str, Any], key: str) -> Any:
+    """One entry of weights, or a list or table of networks, of which any may be a proxy."""
+
+    def read(value: Any, where: str) -> Any:
+        if isinstance(value, dict) and {"same", "quantiles", "project"} & set(value):
+            return _proxy(specification, keys, value, where)
+        return _network(specification, value, where)
+
+    if isinstance(given := keys[key], list):
+        return [read(item, key) for item in given]
+    if _is_table(given):
+        return {name: read(item, f"{key}.{name}") for name, item in given.items()}
+    return _network(specification, given, key)
+
+
+def _is_table(value: Any) -> bool:
+    """Whether it holds entries of weights, and is not one itself."""
+    return isinstance(value, dict) and not {"file", "points", "geometry"} & set(value)
+
+
+def _network(specification: Specification, value: Any, key: str) -> Any:
+    """One entry of weights, or a table of them by period."""
+    if _is_table(value):
+        return {period: _network(specification, item, f"{key}.{period}") for period, item in value.items()}
     return value if isinstance(value, Weights) else specification.weights(value, key)
+
+
+def _proxy(specification: Specification, keys: dict[str, Any], entry: dict[str, Any], key: str) -> Any:
+    """From the traits in the test's own table."""
+    from bayes_mex.dependence import proxy_network
+
+    check_keys(entry, ("same", "quantiles", "project", "normalize"), key)
+    if not isinstance(entry.get("same", []), str | list) or not isinstance(entry.get("quantiles", {}), dict):
+        raise BayesMexError(
+            f'{key} must give its traits as in same = ["school"] and quantiles = {{ income = 4 }}.'
+        )
+    options = {name: value for name, value in entry.items() if (name, value) != ("normalize", "none")}
+    if "project" in options:
+        options["project"] = _network(specification, options["project"], f"{key}.project")
+    return proxy_network(keys["data"], id=keys.get("unit", keys.get("id")), time=keys.get("time"), **options)

@@ -40,7 +40,7 @@ def _design_slopes(design: Design) -> dict[str, Array]:
 
 def average_slopes(design: Design, columns: Transformation, draws: Draws, elasticity: bool) -> pd.DataFrame:
     """The mean over rows of dy/dx, or of d log y / d log x, with each row's errors held: draws by variables."""
-    transform, k, powers = columns.transform, columns.k, draws.matrix(columns.names)
+    k, powers = columns.k, draws.matrix(columns.names)
     if elasticity and (design.y <= 0).any():
         raise BayesMexError(
             f"Elasticities need a positive outcome, and {design.outcome} is not in rows "
@@ -52,9 +52,11 @@ def average_slopes(design: Design, columns: Transformation, draws: Draws, elasti
         own = np.column_stack([columns.power(column, powers) for column in signs])
 
         def log_ratio(point: Array, typical: bool) -> Array:
+            logs = {
+                column: columns.logs[column].mean() if typical else columns.logs[column] for column in signs
+            }
             return sum(  # type: ignore[return-value]
-                sign
-                * transform.log_slope(columns.logs[column].mean() if typical else columns.logs[column], power)
+                sign * columns.family(column).log_slope(logs[column], power)
                 for (column, sign), power in zip(signs.items(), point, strict=True)
             )
 

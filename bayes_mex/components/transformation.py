@@ -60,18 +60,20 @@ class Scaling:
         return self.intercept * (self.centre[..., -1] - carried)[..., None]
 
 
-def check_domain(transform: BoxCox, values: Array, name: str, labels: pd.Index) -> None:
+def check_domain(transform: BoxCox, values: Array, name: str, labels: pd.Index, argument: str) -> None:
+    """`argument` is the one that chooses this variable's family."""
     if transform.positive and (bad := values <= 0).any():
         raise BayesMexError(
             f"The {transform.title} transformation needs positive values, but {name} is zero or negative "
             f"in {bad.sum():,} rows: {examples([f'({label})' for label in labels[bad]])}. Use "
-            "transform='yeojohnson' (Yeo-Johnson), which takes any value."
+            f"{argument}='yeojohnson' (Yeo-Johnson), which takes any value."
         )
 
 
 class Transformation:
     """The columns `raw`: the regressors, then the outcome.
 
+    `transform` is the outcome's family, and `regressor_transform` that of the transformed regressors.
     `free` maps a column to the index of its λ among `names`, and `fixed` to its given λ.
     """
 
@@ -79,27 +81,40 @@ class Transformation:
         self,
         raw: Array,
         transform: BoxCox,
+        regressor_transform: BoxCox,
         names: Sequence[str],
         free: Mapping[int, int],
         fixed: Mapping[int, float],
         intercept: Array,
     ) -> None:
-        self.raw, self.transform, self.intercept = raw, transform, intercept
+        self.raw, self.intercept = raw, intercept
+        self.transform, self.regressor_transform = transform, regressor_transform
         self.names, self.free, self.fixed = list(names), free, fixed
         self.n, self.k = raw.shape[0], raw.shape[1] - 1
         self.powers = len(names)
-        self.logs = {at: transform.logs(raw[:, at]) for at in (*free, *fixed)}
+        self.logs = {at: self.family(at).logs(raw[:, at]) for at in (*free, *fixed)}
         self.reference = {at: float(logs.mean() * intercept.sum()) for at, logs in self.logs.items()}
         self.means = raw.mean(axis=0) * intercept.sum() * np.r_[1 - intercept, 1]
         self._constant = {
             at: self._standardize(at, fixed.get(at)) for at in range(self.k + 1) if at not in free
         }
 
+    def family(self, at: int) -> BoxCox:
+        return self.transform if at == self.k else self.regressor_transform
+
+    @cached_property
+    def even(self) -> Array:
+        """For each λ, whether −λ gives the same model. That takes an even family in all of its columns."""
+        even = np.ones(self.powers, dtype=bool)
+        for at, index in self.free.items():
+            even[index] &= self.family(at).even
+        return even
+
     def _standardize(self, at: int, power: float | None) -> Array:
         if power is None:
             values, slope = self.raw[:, at] - self.means[at], 0.0
         else:
-            values = self.transform.change(self.logs[at], self.reference[at], power)
+            values = self.family(at).change(self.logs[at], self.reference[at], power)
             slope = self.transform.log_slope(self.logs[at], power).mean() if at == self.k else 0.0
         log_scale = 0.5 * np.log(values @ values / self.n)
         return np.concatenate([values * np.exp(-log_scale), [log_scale, slope - log_scale]])
@@ -126,8 +141,8 @@ class Transformation:
         plain = np.delete(np.arange(self.k), self.changing)
         mean = beta[:, plain] @ regressors[:, plain].T
         for at in self.changing:
-            logs = self.transform.logs(regressors[:, at])
-            mean += beta[:, [at]] * self.transform.apply(logs, self.power(at, powers)[:, None])
+            logs = self.family(at).logs(regressors[:, at])
+            mean += beta[:, [at]] * self.family(at).apply(logs, self.power(at, powers)[:, None])
         return mean
 
     def outcome(self, powers: Array) -> Array:
@@ -145,7 +160,7 @@ class Transformation:
         log_scale = self.at(powers)[:, -2] if log_scale is None else log_scale
         centre = np.zeros_like(log_scale) + self.means
         for at, reference in self.reference.items():
-            centre[..., at] = self.transform.apply(reference, self.power(at, powers))
+            centre[..., at] = self.family(at).apply(reference, self.power(at, powers))
         return Scaling(centre, np.exp(log_scale), self.intercept)
 
     @cached_property
@@ -153,7 +168,7 @@ class Transformation:
         """For each λ, a step for central differences: the columns change by a thousandth or less."""
         steps = np.full(self.powers, 1e-2)
         for at, index in self.free.items():
-            reach = np.abs(self.logs[at] - (0 if self.transform.even else self.reference[at])).max()
+            reach = np.abs(self.logs[at] - (0 if self.family(at).even else self.reference[at])).max()
             steps[index] = min(steps[index], 1e-3 / reach)
         return steps
 

@@ -14,6 +14,7 @@ import scipy.special
 from bayes_mex.data.panel import helmert
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
+from bayes_mex.dependence.instruments import check_order, network_lags, too_many
 from bayes_mex.dependence.moments import classical, holm
 from bayes_mex.dependence.networks import Network, block_diagonal, read_candidates
 from bayes_mex.dependence.projection import ResidualMaker
@@ -84,6 +85,7 @@ def moran_test(
     missing: str = "error",
     group: str | None = None,
     robust: bool = False,
+    instrument_order: int | None = None,
 ) -> MoranTest:
     """Test for dependence along any of several candidate networks (Liu and Prucha 2024).
 
@@ -111,6 +113,10 @@ def moran_test(
         A column whose groups each have an effect, in a panel in each period.
     robust
         Allow for unequal variances, and for serial correlation within units.
+    instrument_order
+        For kind "u": instrument by the lags of the exogenous terms and outside instruments on every product
+        of up to so many networks. These are the networks of `lag`, or else the candidates. By default a lag
+        of y has the order 1, or 2 beside contextual terms.
 
     Examples
     --------
@@ -129,9 +135,12 @@ def moran_test(
         )
     if time_effects and time is None:
         raise BayesMexError("time_effects needs a panel. Pass unit and time.")
+    least_squares = not (len(endogenous) or lag is not None)
+    if instrument_order is not None:
+        check_order(instrument_order, kind, not least_squares)
     outside = [instruments] if isinstance(instruments, str) else list(instruments)
     sample = Sample(formula, as_table(data), weights, unit or id, time, outside, missing, group)
-    fit, exogenous = _null_model(sample, endogenous, lag, contextual, time_effects)
+    fit, exogenous = _null_model(sample, endogenous, lag, contextual, time_effects, instrument_order)
     networks = list(sample.candidates.values())
     maker = _bias_source(sample, fit)
     moments = Moments(sample, fit, maker if recenter else None, exogenous if kind == "y" else None, weighting)
@@ -149,15 +158,16 @@ def moran_test(
     if df < table["df"].sum():
         notes.append("Some candidates' moments repeat those of others, and add no degrees of freedom.")
     problems = [] if robust else _unequal_errors(sample, fit, moments)
+    if instrument_order is not None:
+        problems += too_many(fit.surplus, len(fit.y))
     if maker is not None and not recenter:
         cause = "Regressors common to all units" if maker is fit.effects else "Dummies and group effects"
         problems.append(f"{cause} bias this statistic towards rejection. Use recenter=True.")
     for problem in problems:
         warn(problem)
     notes += problems
-    least_squares = not (len(endogenous) or lag is not None)
     title = f"Generalized Moran test I²_{kind}({len(networks)})"
-    facts = _facts(sample, kind, least_squares, recenter and maker is not None, robust)
+    facts = _facts(sample, kind, least_squares, recenter and maker is not None, robust, instrument_order)
     usual = _classical(sample, fit) if least_squares else pd.DataFrame()
     return MoranTest(statistic, df, pvalue, table, usual, fit.coefficients, tuple(notes), title, facts)
 
@@ -189,7 +199,12 @@ def _unequal_errors(sample: Sample, fit: Fit, moments: Moments) -> list[str]:
 
 
 def _null_model(
-    sample: Sample, endogenous: Sequence[str], lag: Any, contextual: Any, time_effects: bool
+    sample: Sample,
+    endogenous: Sequence[str],
+    lag: Any,
+    contextual: Any,
+    time_effects: bool,
+    order: int | None,
 ) -> tuple[Fit, Array]:
     """The fit under the null, and the exogenous variables before any network lag."""
     design, own = sample.design, sample.regressors
@@ -214,6 +229,8 @@ def _null_model(
             names += [f"{name}_{design.terms[at]}" for at in chosen]
             instruments.append(context[:, :, [at not in inside for at in chosen]])
             instruments += [other.lag(network.lag(exogenous)) for other in lags.values()]
+    if order is not None:
+        instruments = [exogenous, *network_lags((lags or sample.candidates).values(), exogenous, order)]
     if time_effects and sample.periods is not None and sample.groups is None:
         count, n = own.shape[:2]
         dummies = np.broadcast_to(np.eye(count)[:, None, 1:], (count, n, count - 1))
@@ -246,7 +263,9 @@ def _classical(sample: Sample, fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool, robust: bool) -> dict[str, str]:
+def _facts(
+    sample: Sample, kind: str, least_squares: bool, recentred: bool, robust: bool, order: int | None
+) -> dict[str, str]:
     periods, n = sample.y.shape[:2]
     method = "least squares" if least_squares else "two-stage least squares"
     return {
@@ -255,6 +274,7 @@ def _facts(sample: Sample, kind: str, least_squares: bool, recentred: bool, robu
         "Observations": f"{n:,}"
         + (f" units in {periods} periods, unit effects removed" if periods > 1 else ""),
         "Method": method
+        + f" by network lags up to order {order}" * (order is not None)
         + f", with effects of {sample.group}" * (sample.group is not None)
         + "; moments recentred for the dummies and effects" * recentred
         + "; robust to unequal variances and serial correlation" * robust,

@@ -128,6 +128,7 @@ class Fit:
     regressors: Array
     effects: ResidualMaker  # of the groups and of the regressors that all units share
     notes: list[str]
+    surplus: int  # the instruments' rank, less the number of coefficients
 
     @property
     def maker(self) -> ResidualMaker:
@@ -147,15 +148,16 @@ class Fit:
         kept, notes = _identified(sample, z, sizes(regressors), np.array(names, dtype=object), made)
         z, names = z[:, kept], [names[at] for at in kept]
         check_rank(z, names, spare=2 + (0 if sample.groups is None else sample.groups.count))
-        lengths, fitted = np.linalg.norm(z, axis=0), z
+        lengths, fitted, surplus = np.linalg.norm(z, axis=0), z, 0
         if instruments is not None:
             space = span(sample.without_effects(instruments), sizes(instruments))
-            fitted = space @ (space.T @ z)
+            fitted, surplus = space @ (space.T @ z), space.shape[1] - len(names)
         basis = span(fitted, lengths)
         if basis.shape[1] < len(names):
             raise BayesMexError(
                 f"The instruments identify only {basis.shape[1]} of {len(names)} coefficients. Give at least "
-                "one outside instrument for each endogenous term, which in a panel must vary over time."
+                "one outside instrument for each endogenous term, which in a panel must vary over time. "
+                "For a lag of y, a higher instrument_order may do."
             )
         mapping = np.linalg.inv(basis.T @ (z / lengths)) / lengths[:, None]
         coefficients = mapping @ (basis.T @ outcome)
@@ -168,7 +170,8 @@ class Fit:
         shared = (np.ptp(by_period, axis=1) <= 1e-12 * lengths).all(axis=0) & (len(y) > 1)
         effects = ResidualMaker(span(z[:, shared], lengths[shared]), sample.groups)
         stacked = remove_unit_effects(sample.y)[:, 0]
-        return cls(pd.Series(coefficients, names), stacked, residuals, basis, z @ mapping, effects, notes)
+        named = pd.Series(coefficients, names)
+        return cls(named, stacked, residuals, basis, z @ mapping, effects, notes, surplus)
 
 
 def _identified(

@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +117,49 @@ def test_instruments_for_the_lag_of_y_are_built(panel, contextual):
     assert test.statistic == pytest.approx(dense_statistic(data, networks, "u", z, h), rel=1e-9)
 
 
+def lags_up_to(order, networks, x):
+    stacked = [scipy.linalg.block_diag(*network.values()) for network in networks]
+    products = [each for length in range(1, order + 1) for each in itertools.product(stacked, repeat=length)]
+    return np.column_stack([x, *(functools.reduce(np.matmul, each) @ x for each in products)])
+
+
+@pytest.mark.parametrize(("lags", "order"), [(1, 1), (1, 3), (2, 1), (2, 2), (0, 1), (0, 2)])
+@expects(".* more instruments than coefficients")
+def test_instruments_hold_every_product_of_networks_up_to_their_order(panel, lags, order):
+    data, networks = panel
+    options = {"endogenous": ["e"], "instruments": ["z1"], "lag": networks[:lags] or None}
+    test = bm.moran_test("y ~ x + e", data, weights=networks, instrument_order=order, **options, **PANEL)
+    lagged = [scipy.linalg.block_diag(*w.values()) @ data["y"] for w in networks[:lags]]
+    z = np.column_stack([data[["x", "e"]], *lagged])
+    # The lag of the intercept is constant, and the transformation removes it.
+    h = lags_up_to(order, networks[:lags] or networks, data[["x", "z1"]].to_numpy())
+    assert test.statistic == pytest.approx(dense_statistic(data, networks, "u", z, h), rel=1e-9)
+    assert f"up to order {order}" in str(test)
+
+
+@pytest.mark.parametrize(("contextual", "order"), [(False, 1), (True, 2)])
+def test_the_default_order_is_one_or_with_contextual_terms_two(panel, contextual, order):
+    options = {"weights": panel[1], "lag": panel[1][:1], "contextual": contextual, "time_effects": True}
+    default, chosen = (
+        bm.moran_test("y ~ x + e", panel[0], instrument_order=each, **options, **PANEL)
+        for each in (None, order)
+    )
+    assert chosen.statistic == pytest.approx(default.statistic, rel=1e-9)
+
+
+def test_too_few_or_too_many_instruments_are_named(panel, monkeypatch):
+    run = functools.partial(bm.moran_test, "y ~ x + e", panel[0], weights=panel[1], lag=panel[1], **PANEL)
+    with pytest.raises(bm.BayesMexError, match="identify only 6 of 8.*higher instrument_order"):
+        run(instrument_order=1, contextual=True)
+    with pytest.warns(bm.BayesMexWarning, match="10 more instruments than coefficients are many for 75"):
+        run(instrument_order=2)
+    with pytest.raises(bm.BayesMexError, match="makes 90 instruments for 75 observations"):
+        run(instrument_order=4)
+    monkeypatch.setattr("bayes_mex.dependence.instruments._MOST_VALUES", 1000)
+    with pytest.raises(bm.BayesMexError, match="instrument_order=2 .* 1,800 values, and the limit is 1,000"):
+        run(instrument_order=2)
+
+
 def test_recentring_matches_dense_projections(panel):
     data, networks = panel
     w = networks[0][0]
@@ -168,6 +214,10 @@ def test_order_labels_and_units_change_nothing(panel, seed, kind, power):
         ({"instruments": ["z1"]}, "unless endogenous"),
         ({"kind": "y", "contextual": True}, "cannot hold any"),
         ({"weights": [{0: 1 - np.eye(N)}]}, "lack the periods 1, 2, 3"),
+        ({"instrument_order": 2}, "unless lag or endogenous"),
+        ({"instrument_order": 2, "kind": "y"}, "cannot be instruments too"),
+        ({"instrument_order": 0}, "whole number of at least 1"),
+        ({"instrument_order": 11}, "at most 10"),
         ({"weights": []}, "at least one"),
     ],
 )
@@ -184,13 +234,6 @@ def test_gaps_are_refused_or_their_units_dropped(panel):
         dropped = bm.moran_test("y ~ x", data[1:], weights=w, missing="drop", **PANEL)
     by_hand = bm.moran_test("y ~ x", data[data["unit"] > 0], weights=w[1:, 1:], **PANEL)
     assert dropped.statistic == pytest.approx(by_hand.statistic)
-
-
-def test_proxy_links_those_who_share_every_trait():
-    data = pd.DataFrame({"id": list("abcdef"), "school": [1, 1, 1, 1, 2, 2], "income": [1, 2, 5, 6, 3, 4]})
-    links = bm.proxy_network(data, "school", quantiles={"income": 2}, id="id")
-    assert sorted(zip(*links.sparse.nonzero(), strict=True)) == [(0, 1), (1, 0), (2, 3), (3, 2)]
-    assert links.islands == ["e", "f"]
 
 
 @pytest.mark.parametrize("kind", ["u", "y"])

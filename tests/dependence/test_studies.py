@@ -27,6 +27,14 @@ PRINTED = [
     (PaperTables(10, context=0.1), {BOTH: 0.615, FIRST: 0.731}),
     (ManyNetworks(), {("joint", "rejects"): 0.050, ("Holm", "rejects"): 0.024}),
 ]
+# Table E.7: the endogenous network W, the proxies D1 and D2, and both of these.
+ENDOGENOUS = {
+    EndogenousNetwork(): [0.2829, 0.0481, 0.0474, 0.0471],
+    EndogenousNetwork(0.2): [0.7634, 0.6413, 0.4221, 0.5906],
+    EndogenousNetwork(0.4): [1.0, 0.9996, 0.9908, 0.9996],
+    EndogenousNetwork(n=500): [0.4310, 0.0479, 0.0487, 0.0467],
+    EndogenousNetwork(0.2, 500): [0.9696, 0.9013, 0.6955, 0.8758],
+}
 OTHER_DRAW = not_reproduced(
     "0.534 and 0.642 against 0.615 and 0.731. The paper draws its regressors and networks once, and ours are others."
 )
@@ -49,10 +57,24 @@ def test_the_papers_cells(design, cell, printed):
     assert_near(study_summary(design, RUNS)["rate"][cell], printed)
 
 
-def test_a_proxy_restores_the_size_under_an_endogenous_network():
-    rates = study_summary(EndogenousNetwork(), RUNS)["rate"]
-    assert rates["network", "rejects"] > 0.2
-    assert_near(rates["proxy", "rejects"], 0.048)
+@pytest.mark.parametrize(
+    ("design", "name", "printed"),
+    [
+        pytest.param(design, name, rate)
+        for design, rates in ENDOGENOUS.items()
+        for name, rate in zip(("network", "proxy", "weak proxy", "both proxies"), rates, strict=True)
+    ],
+    ids=str,
+)
+def test_table_e_7(design, name, printed):
+    assert_near(study_summary(design, RUNS)["rate"][name, "rejects"], printed)
+
+
+@pytest.mark.parametrize("n", [250, 500])
+def test_a_projected_network_keeps_the_size_and_the_best_proxys_power(n):
+    assert_near(study_summary(EndogenousNetwork(n=n), RUNS)["rate"]["projected", "rejects"], 0.05)
+    power = study_summary(EndogenousNetwork(0.2, n), RUNS)["rate"]
+    assert power["projected", "rejects"] >= power["proxy", "rejects"]
 
 
 def test_recentring_restores_the_size_with_period_dummies():

@@ -85,6 +85,9 @@ MODELS = {
         priors={"size": "Laplace(0, 5)", "sigma_time": "HalfNormal(0.3)"},
         **OVER_TIME,
     ),
+    "transformed, two families": lambda: bm.TransformedPanel(
+        "level ~ x", PANEL, transformed=["x"], regressor_transform="yeojohnson", power="separate", **OVER_TIME
+    ),
     "multilevel": lambda: bm.Multilevel("y ~ x", PANEL, levels=REGIONS),
     "multilevel, nested": lambda: bm.Multilevel("y ~ x", PANEL, levels=NESTED, priors=OWN_PRIORS),
     "poisson": lambda: bm.Multilevel(

@@ -32,6 +32,14 @@ def panel(seed=0, units=UNITS, periods=PERIODS, missing=0.0, effects=(0.5, 0.4))
     return table[rng.random(n) >= missing].sample(frac=1, random_state=seed)
 
 
+def signed_regressor():
+    """The same panel, with an x of both signs whose Yeo-Johnson transform, at λ = 0.6, is the regressor."""
+    data = panel()
+    values = scipy.special.boxcox(data["x"], 0.4) - 1
+    above, below = (scipy.special.inv_boxcox(np.abs(values), power) - 1 for power in (0.6, 1.4))
+    return data.assign(x=np.where(values < 0, -below, above))
+
+
 def h(kind, values, power):
     if kind == "yeojohnson":
         return scipy.stats.yeojohnson(values, power)
@@ -53,6 +61,7 @@ class Dense:
             formula, self.data, unit="unit", time="time", transformed=["x"], **options
         )
         self.y, self.kind = self.data[formula.split()[0]].to_numpy(), options.get("transform", "boxcox")
+        self.x_kind = options.get("regressor_transform", self.kind)
         self.dummies = {c: np.eye(self.data[c].max() + 1)[self.data[c]] for c in ("unit", "time")}
 
     def complete(self, p):
@@ -72,7 +81,7 @@ class Dense:
     def moments(self, p):
         """h(y), its mean and covariance, and each row's log-Jacobian."""
         p = self.complete(p)
-        x = h(self.kind, self.data["x"].to_numpy(), p.get("lambda_x", p["lambda"]))
+        x = h(self.x_kind, self.data["x"].to_numpy(), p.get("lambda_x", p["lambda"]))
         mean = p.get("Intercept", 0) + p["x"] * x + p["z"] * self.data["z"].to_numpy()
         cov = p["sigma"] ** 2 * np.eye(len(x))
         cov += sum(z @ self.effect_covariance(p, level) @ z.T for level, z in self.dummies.items())
@@ -96,7 +105,11 @@ CASES = {
     "no intercept": lambda: Dense(formula="y ~ 0 + x + z"),
     "yeojohnson": lambda: Dense(formula="signed ~ x + z", transform="yeojohnson"),
     "dualpower": lambda: Dense(transform="dualpower"),
+    "signed regressor": lambda: Dense(signed_regressor(), regressor_transform="yeojohnson", power="separate"),
+    "dual outcome": lambda: Dense(transform="dualpower", regressor_transform="boxcox", power="separate"),
+    "dual regressor, common": lambda: Dense(regressor_transform="dualpower"),
     "sar": lambda: Dense(weights=NETWORK),
     "mess unbalanced": lambda: Dense(panel(missing=0.2), weights=NETWORK, process="mess"),
     "sar unit": lambda: Dense(weights=NETWORK, effects="unit"),
 }
+TWO_FAMILIES = ["signed regressor", "dual outcome", "dual regressor, common"]

@@ -31,7 +31,7 @@ from tests.support import (
     peer_name,
     random_network,
 )
-from tests.transformed.dense import CASES, NETWORK, Dense, h, panel
+from tests.transformed.dense import CASES, NETWORK, TWO_FAMILIES, Dense, h, panel
 
 
 def model_of(data, formula="y ~ x + z", **options):
@@ -89,7 +89,7 @@ def test_maximum_and_errors_are_those_of_the_dense_likelihood(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["twoway", "unbalanced", "separate", "yeojohnson", "dualpower", "sar", "time"]
+    "name", ["twoway", "unbalanced", "separate", "yeojohnson", "dualpower", "sar", "time", *TWO_FAMILIES]
 )
 def test_bootstrap_score_is_the_gradient_for_the_rebuilt_outcome(name):
     dense = CASES[name]()
@@ -204,7 +204,7 @@ def test_sparse_spatial_algebra_matches_dense(widest, monkeypatch):
     assert covariance.precision_diagonal() == pytest.approx(np.diag(inverse))
 
 
-@pytest.mark.parametrize("name", ["twoway", "separate", "yeojohnson", "dualpower"])
+@pytest.mark.parametrize("name", ["twoway", "separate", "yeojohnson", "dualpower", *TWO_FAMILIES])
 def test_marginal_effects_are_derivatives_of_y(name):
     dense = CASES[name]()
     found = dense.model.estimate()
@@ -212,7 +212,7 @@ def test_marginal_effects_are_derivatives_of_y(name):
     own, outcomes = p.get("lambda_x", p["lambda"]), []
     for moved in (x * (1 + 1e-6), x * (1 - 1e-6)):
         values = h(dense.kind, dense.y, p["lambda"]) + p["x"] * (
-            h(dense.kind, moved, own) - h(dense.kind, x, own)
+            h(dense.x_kind, moved, own) - h(dense.x_kind, x, own)
         )
         outcomes.append(transform.original(transform.invert(values, p["lambda"])))
         assert h(dense.kind, outcomes[-1], p["lambda"]) == pytest.approx(values)
@@ -296,6 +296,11 @@ def test_dropped_rows_make_an_unbalanced_panel():
         ({"x": lambda d: 1 + (d.x > 3)}, {}, "at most two values"),
         ({}, {"transformed": ["xx"]}, "not a term"),
         ({}, {"transform": "log"}, "boxcox"),
+        ({}, {"regressor_transform": "log"}, "regressor_transform='log' is not known"),
+        ({}, {"regressor_transform": "boxcox", "transformed": []}, "unless transformed lists"),
+        ({"x": lambda d: d.x - 2}, {}, "Use regressor_transform='yeojohnson'"),
+        ({"x": lambda d: d.x - 2}, {"transform": "yeojohnson", "regressor_transform": "boxcox"}, "x is zero"),
+        ({"y": lambda d: d.signed}, {"regressor_transform": "yeojohnson"}, "Use transform='yeojohnson'"),
         ({}, {"effects": "both"}, "twoway"),
         ({}, {"power": "each"}, "separate"),
         ({}, {"power": float("nan")}, "between -10 and 10"),

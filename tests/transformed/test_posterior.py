@@ -12,7 +12,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.transformed_panel import table as tables
 from tests.support import SHORT_CHAINS, conditional_log_densities, expects
-from tests.transformed.dense import CASES, NETWORK, Dense, h, panel
+from tests.transformed.dense import CASES, NETWORK, TWO_FAMILIES, Dense, h, panel
 
 MUNNELL = {"unit": "state", "time": "year", "transformed": ["pcap", "pc", "emp"]}
 GIVEN = {
@@ -91,12 +91,13 @@ def log_prior(dense, p):
     ):
         typical = values.mean()
         if name != "z":
+            kind = dense.kind if name == "y" else dense.x_kind
             power = full.get(f"lambda_{name}", full["lambda"])
             typical = scipy.stats.gmean(np.abs(values))
-            if dense.kind == "yeojohnson":
+            if kind == "yeojohnson":
                 logs = (np.sign(values) * np.log1p(np.abs(values))).mean()
                 typical = np.sign(logs) * np.expm1(abs(logs))
-            values, typical = h(dense.kind, values, power), h(dense.kind, np.array([typical]), power)[0]
+            values, typical = h(kind, values, power), h(kind, np.array([typical]), power)[0]
         centre[name] = typical * ("Intercept" in p)
         scale[name] = np.sqrt(np.mean((values - centre[name]) ** 2))
     for name, value in p.items():
@@ -109,7 +110,13 @@ def log_prior(dense, p):
 
 
 @pytest.mark.parametrize(
-    "name", [*(c for c in CASES if c not in ("long", "time", "sar unit")), "given", "mixed"]
+    "name",
+    [
+        *(c for c in CASES if c not in ("long", "time", "sar unit", *TWO_FAMILIES)),
+        *(pytest.param(c, marks=pytest.mark.study) for c in TWO_FAMILIES),
+        "given",
+        "mixed",
+    ],
 )
 def test_density_is_the_dense_posterior_with_its_gradient(name):
     priors = GIVEN if name == "given" else {"x": "Normal(1, 0.01)", "z": "Laplace(0, 2)"}

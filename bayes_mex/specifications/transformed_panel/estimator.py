@@ -134,7 +134,7 @@ class Likelihood:
         point = np.r_[np.full(components.factors, 1.5), np.zeros(components.size - components.factors)]
         if not columns.powers:
             return [point]
-        grid = [0.05, 0.25, 0.5, 1, 2] if columns.transform.even else [-2, -1, -0.45, 0.05, 0.5, 1.05, 2]
+        grid = [0.05, 0.25, 0.5, 1, 2] if columns.even.all() else [-2, -1, -0.45, 0.05, 0.5, 1.05, 2]
         grid, covariance, values = [g for g in grid if abs(g) < columns.bound], components.at(point), []
         for power in grid:
             table = columns.at(np.full(columns.powers, power))
@@ -177,7 +177,7 @@ class Likelihood:
     def maximum(self, held: Mapping[int, float] | None = None, near: Solution | None = None) -> Solution:
         """The highest maximum, or with some λs `held` the one reached from another solution."""
         powers, factors, spatial = self.columns.powers, self.components.factors, self.components.spatial
-        even = np.repeat([self.columns.transform.even, True, False], [powers, factors, spatial is not None])
+        even = np.r_[self.columns.even, np.repeat([True, False], [factors, spatial is not None])]
         moving = np.ones(len(even), dtype=bool)
         starts = self._starts() if near is None else [near.values[self.k + 1 :].copy()]
         if near is not None:

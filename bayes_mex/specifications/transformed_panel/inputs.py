@@ -63,7 +63,9 @@ def refuse_exact_effects(design: Design, codes: Mapping[str, Array]) -> None:
             )
 
 
-def transformed_columns(design: Design, transform: BoxCox, transformed: Any) -> list[int]:
+def transformed_columns(
+    design: Design, transform: BoxCox, regressor_transform: BoxCox, transformed: Any
+) -> list[int]:
     """The regressors that are transformed. They and the outcome must have values that allow it."""
     listed = [transformed] if isinstance(transformed, str) else transformed
     if not isinstance(listed, list | tuple):
@@ -71,11 +73,14 @@ def transformed_columns(design: Design, transform: BoxCox, transformed: Any) -> 
     chosen = design.select([name for name in listed if name != design.outcome], "transformed")
     variables = {design.outcome: design.y} | {design.terms[at]: design.matrix[:, at] for at in chosen}
     for name, values in variables.items():
+        is_outcome = name == design.outcome
         if np.isin(values, [values.min(), values.max()]).all():
-            is_outcome = name == design.outcome
             remedy = "The model needs a continuous outcome." if is_outcome else "Leave it out of transformed."
             raise BayesMexError(f"{name} has at most two values, so it cannot be transformed. {remedy}")
-        check_domain(transform, values, name, design.labels)
+        if is_outcome:
+            check_domain(transform, values, name, design.labels, "transform")
+        else:
+            check_domain(regressor_transform, values, name, design.labels, "regressor_transform")
     return chosen
 
 
@@ -97,18 +102,24 @@ def powers(design: Design, chosen: Sequence[int], power: Any) -> tuple[dict[int,
 
 
 def transformation(
-    design: Design, transform: BoxCox, names: Mapping[int, str], fixed: Mapping[str, float], spare: int
+    design: Design,
+    transform: BoxCox,
+    regressor_transform: BoxCox,
+    names: Mapping[int, str],
+    fixed: Mapping[str, float],
+    spare: int,
 ) -> Transformation:
     """Of the result of `powers`. The data must leave `spare` rows for the variances."""
     free = [name for name in dict.fromkeys(names.values()) if name not in fixed]
     trial = design.matrix.copy()
     for at in names.keys() - {len(design.terms)}:
-        logs, value = transform.logs(trial[:, at]), fixed.get(names[at], TYPICAL_POWER)
-        trial[:, at] = transform.change(logs, logs.mean() * (INTERCEPT in design.terms), value)
+        logs, value = regressor_transform.logs(trial[:, at]), fixed.get(names[at], TYPICAL_POWER)
+        trial[:, at] = regressor_transform.change(logs, logs.mean() * (INTERCEPT in design.terms), value)
     check_rank(trial, design.terms, spare + len(free))
     return Transformation(
         np.asfortranarray(np.column_stack([design.matrix, design.y])),
         transform,
+        regressor_transform,
         free,
         {at: free.index(name) for at, name in names.items() if name not in fixed},
         {at: fixed[name] for at, name in names.items() if name in fixed},
@@ -136,7 +147,8 @@ class CrossedFrame(Frame):
         labels = labels if labels.is_unique and labels.nlevels == 1 else pd.RangeIndex(len(data))
         regressors = self.design.changed(data, labels)
         for at in self.transformation.changing:
-            check_domain(self.transformation.transform, regressors[:, at], self.design.terms[at], labels)
+            family, term = self.transformation.family(at), self.design.terms[at]
+            check_domain(family, regressors[:, at], term, labels, "regressor_transform")
         return replace(self, regressors=regressors, labels=labels, codes=codes)
 
 

@@ -57,6 +57,8 @@ class TransformedPanel(Model):
         The family h: "boxcox", "yeojohnson" (which takes values of any sign) or "dualpower".
     transformed
         The regressors that are transformed too. The outcome always is.
+    regressor_transform
+        The family of those regressors, if it is not the outcome's. `power` still decides whether they share its λ.
     effects
         "twoway", "unit" or "time".
     power
@@ -95,6 +97,7 @@ class TransformedPanel(Model):
         time: str,
         transform: str = "boxcox",
         transformed: Sequence[str] = (),
+        regressor_transform: str | None = None,
         effects: str = "twoway",
         power: str | float | Mapping[str, float] = "common",
         weights: Any = None,
@@ -103,6 +106,7 @@ class TransformedPanel(Model):
         missing: str = "error",
     ) -> None:
         check_choice("transform", transform, TRANSFORMS)
+        check_choice("regressor_transform", regressor_transform, (None, *TRANSFORMS))
         check_choice("effects", effects, ("twoway", "unit", "time"))
         check_choice("process", process, ("sar", "mess"))
         table = as_table(data)
@@ -121,12 +125,15 @@ class TransformedPanel(Model):
         places = panel.unit_codes[design.kept], panel.period_codes[design.kept]
         self._shape = [len(pd.unique(own)) for own in places]
 
-        chosen = inputs.transformed_columns(design, TRANSFORMS[transform], transformed)
+        families = TRANSFORMS[transform], TRANSFORMS[regressor_transform or transform]
+        chosen = inputs.transformed_columns(design, *families, transformed)
+        if regressor_transform is not None and not chosen:
+            raise BayesMexError(
+                "regressor_transform has no effect unless transformed lists the regressors that it applies to."
+            )
         names, self._fixed_powers = inputs.powers(design, chosen, power)
         spare = len(levels) + len(given) + 2
-        transformation = inputs.transformation(
-            design, TRANSFORMS[transform], names, self._fixed_powers, spare
-        )
+        transformation = inputs.transformation(design, *families, names, self._fixed_powers, spare)
         inputs.refuse_exact_effects(design, codes)
         frame = inputs.CrossedFrame(
             terms=Terms.of(design),
@@ -155,6 +162,7 @@ class TransformedPanel(Model):
             time=time,
             transform=transform,
             transformed=[design.terms[at] for at in chosen],
+            regressor_transform=regressor_transform,
             effects=effects,
             power=dict(power) if isinstance(power, Mapping) else power,
             weights=given.get("weights"),
@@ -195,10 +203,14 @@ class TransformedPanel(Model):
 
     def _sample_facts(self) -> dict[str, str]:
         (units, periods), design = self._shape, self.structure.frame.design
-        variables, n = ", ".join([design.outcome, *self.arguments["transformed"]]), len(design.y)
+        columns, n = self.engine.columns, len(design.y)
+        variables = {columns.transform.title: [design.outcome]}
+        for term in self.arguments["transformed"]:
+            variables.setdefault(columns.regressor_transform.title, []).append(term)
+        families = "; ".join(f"{title} of {', '.join(names)}" for title, names in variables.items())
         fixed = "".join(f"; {name} fixed at {value:g}" for name, value in self._fixed_powers.items())
         return {
-            "Transformation": f"{self.engine.columns.transform.title} of {variables}{fixed}",
+            "Transformation": families + fixed,
             "Observations": f"{n:,} of {units:,} units in {periods:,} periods"
             + ", unbalanced" * (n < units * periods),
         }
@@ -269,10 +281,11 @@ def _defaults(structure: Structure) -> dict[str, Parameter]:
     rows = columns.at(np.full(columns.powers, inputs.TYPICAL_POWER))[:, :-2]
     coefficients = coefficient_defaults(rows[-1], rows[:-1].T, structure.terms)
     parameters = {term: replace(default, standardized=True) for term, default in coefficients.items()}
-    power = Parameter(Prior("Normal", (0.5, 1.0)))
-    if columns.transform.even:
-        power = Parameter(Prior("HalfNormal", (1.0,)), (0.0, math.inf))
-    parameters |= dict.fromkeys(columns.names, power)
+    signed = Parameter(Prior("Normal", (0.5, 1.0)))
+    positive = Parameter(Prior("HalfNormal", (1.0,)), (0.0, math.inf))
+    parameters |= {
+        name: positive if even else signed for name, even in zip(columns.names, columns.even, strict=True)
+    }
     parameters |= {level.process.name: level.process.default for level in structure.random if level.process}
     scales = [*(level.scale_name for level in structure.random), "sigma"]
     return parameters | dict.fromkeys(scales, replace(scale_default(1.0), standardized=True))

@@ -59,7 +59,7 @@ class TransformedEstimate(Estimate):
         index, columns = self._index(name, tested=True), self._engine.columns
         level = self.loglik - self._inflation([name]) * scipy.special.chdtri(1, 1 - prob) / 2
         centre, error, ends = self.params[name], self.std_errors[name], []
-        for limit in (0.0 if columns.transform.even else -columns.bound, columns.bound):
+        for limit in (0.0 if columns.even[index] else -columns.bound, columns.bound):
             inner, step = centre, math.copysign(2.5 * error if error > 0 else 0.1, limit - centre)
             while inner != limit:
                 outer = min(inner + step, limit, key=lambda end: abs(end - inner))
@@ -76,21 +76,23 @@ class TransformedEstimate(Estimate):
         """Likelihood-ratio tests that every estimated λ is 0 ("log") or 1 ("linear").
 
         After a bootstrap the statistic is divided by the mean ratio of the robust to the plain variance
-        of λ (Rao and Scott 1981). The dual-power family has no linear member, and its log form lies on
-        the boundary, so the statistic is referred to a mixture of chi-squared laws.
+        of λ (Rao and Scott 1981). The dual-power family has no linear member. The log form of a λ that serves
+        only this family lies on the boundary, so the statistic is referred to a mixture of chi-squared laws.
         """
-        names, even = self._engine.power_names, self._engine.columns.transform.even
+        names, columns = self._engine.power_names, self._engine.columns
         self._index(names[0] if names else "lambda", tested=True)
         rows, df, inflation = {}, len(names), self._inflation(names)
+        bounded = int(columns.even.sum())
         for form, value in {"log": 0.0, "linear": 1.0}.items():
-            if even and value:
+            if value and any(columns.family(at).even for at in columns.free):
                 continue
             loglik = self._held(dict.fromkeys(range(df), value))
             statistic = max(2 * (self.loglik - loglik), 0.0) / inflation
             p_value = scipy.special.chdtrc(df, statistic)
-            if even and statistic > 1e-8:
-                orders = np.arange(1, df + 1)
-                p_value = scipy.special.binom(df, orders) @ scipy.special.chdtrc(orders, statistic) / 2**df
+            if bounded and statistic > 1e-8:
+                orders = np.arange(max(df - bounded, 1), df + 1)
+                shares = scipy.special.binom(bounded, df - orders) / 2**bounded
+                p_value = shares @ scipy.special.chdtrc(orders, statistic)
             rows[form] = {"loglik": loglik, "statistic": statistic, "df": df, "p_value": float(p_value)}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("form")
         notes = [f"Divided by {inflation:.3g} for non-normal errors."] if inflation != 1 else []

@@ -99,7 +99,7 @@ def column_series(expansion: Expansion, powers: Sequence[Any], wall: float) -> t
         return constant(np.append(weights, jacobian)), fixed
     every = range(columns.k + 1)
     references = [columns.reference.get(at, 0.0) for at in every]
-    shares, shifts = zip(*map(columns.transform.mixture, references), strict=True)
+    shares, shifts = zip(*(columns.family(at).mixture(references[at]) for at in every), strict=True)
     log_scales, log_slopes = np.concatenate([table.coefficients[:, -2:] for table in tables]).T
     series, log_scale, centre, *_ = ColumnSeries.of(
         power_at=integers([columns.free.get(at, -1) for at in every]),

@@ -129,7 +129,11 @@ class ManyNetworks:
 
 @dataclass(frozen=True)
 class EndogenousNetwork:
-    """Table E.7: links that depend on the errors, tested with the network itself and with a proxy."""
+    """Table E.7: links that depend on the errors, tested with the network itself and with proxies.
+
+    The `proxy` shares the group and the quartile of the trait that draws links, and the `weak proxy` that of
+    another trait. The paper has no column for the network as `projected` on the group and both traits.
+    """
 
     rho: float = 0.0
     n: int = 250
@@ -138,18 +142,27 @@ class EndogenousNetwork:
         mu, eps = rng.normal(size=self.n), rng.normal(size=(5, self.n))
         x, trait = mu + rng.uniform(0, 3, (2, 5, self.n)), mu + rng.normal(size=(5, self.n))
         groups = np.broadcast_to(np.arange(self.n) // 10, eps.shape)
-        data = _frame(y=eps, x1=x[0], x2=x[1], trait=trait, group=groups)
-        proxy: Any = proxy_network(
-            data, "group", quantiles={"trait": 4}, id="unit", time="time", normalize="row"
+        data = _frame(
+            y=eps, x1=x[0], x2=x[1], trait=trait, other=mu + rng.normal(size=eps.shape), group=groups
         )
+        stand_in: Any = functools.partial(proxy_network, data, "group", id="unit", time="time")
+        proxy, weak = (stand_in(quantiles={name: 4}, normalize="row") for name in ("trait", "other"))
         together, network = (groups[0][:, None] == groups[0]) & ~np.eye(self.n, dtype=bool), {}
         for t, shocks in enumerate(eps):
             alike, pull = proxy[t].sparse.toarray() > 0, mu + shocks / np.sqrt(2)
             standard = (alike - alike[together].mean()) / alike[together].std()
             network[t] = Weights(together & (standard + pull[:, None] + pull > 0)).normalized("row")
         data["y"] = (x.sum(axis=0) + _spread(network, self.rho, mu + eps)).ravel()
-        test = moran_test("y ~ 0 + x1 + x2", data, weights={"network": network, "proxy": proxy}, **_PANEL)
-        return [pvalue_row(pvalue, name) for name, pvalue in test.candidates["pvalue"].items()]
+        projected = stand_in(quantiles={"trait": 4, "other": 4}, project=network)
+        test = functools.partial(moran_test, "y ~ 0 + x1 + x2", data, **_PANEL)
+        proxies = test(weights={"proxy": proxy, "weak proxy": weak})
+        others = test(weights={"network": network, "projected": projected})
+        pvalues = {
+            **others.candidates["pvalue"],
+            **proxies.candidates["pvalue"],
+            "both proxies": proxies.pvalue,
+        }
+        return [pvalue_row(pvalue, name) for name, pvalue in pvalues.items()]
 
 
 @dataclass(frozen=True)
