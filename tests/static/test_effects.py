@@ -89,7 +89,5 @@ def test_the_command(capsys):
 @pytest.mark.parametrize("process", ["mess", "sar"])
 @pytest.mark.parametrize("options", [{"gaps": "outcomes"}, {"gaps": "rows"}, {"effects": "random"}])
 def test_coverage(options, process):
-    coverage = study_summary(Static(process, draws=300 * (process == "mess"), **options), 400)[
-        "coverage"
-    ].dropna()
-    assert len(coverage) >= 3 and coverage.between(0.92, 0.98).all()
+    coverage = study_summary(Static(process, **options), 400)["coverage"].dropna()
+    assert len(coverage) == 3 and coverage.between(0.92, 0.98).all()
