@@ -163,14 +163,19 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
         if method == "m"
         else [end for end in likelihood.maxima if best.converged and end.converged]
     )
-    reweighted, unequal = None, robust and method == "m" and bool(engine.transition.filters)
-    if unequal and ends:
+    reweighted, problems = None, []
+    if robust and method == "m" and ends and engine.transition.filters:
         reweighted = robust_root(engine, likelihood.at(engine.transition.whole(ends[0].point)))
-        free = engine.transition.free
-        ends = [replace(ends[0], point=reweighted.point.theta[free]), *ends[1:]] if reweighted else []
+        if reweighted is None:
+            problems.append(
+                "The equations for unequal variances have no root, so this is the usual M-estimate. It is biased if "
+                "the units' variances differ with their places in the network."
+            )
+        else:
+            ends = [replace(ends[0], point=reweighted.point.theta[engine.transition.free]), *ends[1:]]
     details: dict[str, Any] = {"estimator": method, "roots": [engine.named(end.point) for end in ends]}
     names = [*model.terms, *engine.names, "sigma"]
-    values, root, problems = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan), []
+    values, root = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
     if not best.converged:
         problems.append(
             f"There is no estimate: the conditional likelihood has no clear maximum in {', '.join(engine.names)}, "
@@ -208,7 +213,7 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
         dict(zip(names, values, strict=True)),
         root,
         loglik=at.loglik if ends else np.nan,
-        method=f"{_METHODS[method]}{' for unequal variances' * unequal}, with {COVARIANCES[kind]} errors",
+        method=f"{_METHODS[method]}{' for unequal variances' * bool(reweighted)}, with {COVARIANCES[kind]} errors",
         converged=bool(ends),
         robust=robust,
         problems=problems,
