@@ -113,26 +113,20 @@ class Estimate:
         """Akaike's criterion. Derived parameters, and effects that were removed, do not count."""
         return 2 * len(self.model.structure.parameters) - 2 * self.loglik
 
-    @property
-    def _dof(self) -> float:
-        """Of the t distribution that intervals and tests use: one less than any clusters."""
-        return float(self.details.get("clusters", np.inf)) - 1
-
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Wald intervals, as the columns `lower` and `upper`."""
-        return wald(self.params, self.std_errors, prob, self._dof)[["lower", "upper"]]
+        return wald(self.params, self.std_errors, prob, t_dof(self.details))[["lower", "upper"]]
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals and tests of zero. It prints with the model's description."""
-        table = wald(self.params, self.std_errors, prob, self._dof)
+        table = wald(self.params, self.std_errors, prob, t_dof(self.details))
         testable = [not name.startswith(("sigma", "nu")) or name in self.model.terms for name in table.index]
         table["z"] = (table["estimate"] / table["std_error"]).where(testable)
-        tail = scipy.special.ndtr if np.isinf(self._dof) else partial(scipy.special.stdtr, self._dof)
+        dof = t_dof(self.details)
+        tail = scipy.special.ndtr if np.isinf(dof) else partial(scipy.special.stdtr, dof)
         table["p_value"] = 2 * tail(-table["z"].abs())
         facts = self.model.describe() | {"Method": self.method} | self.facts()
-        facts["Intervals"] = f"{100 * prob:g}% Wald" + f", from t({self._dof:.0f})" * (
-            "clusters" in self.details
-        )
+        facts["Intervals"] = f"{100 * prob:g}% Wald" + f", from t({dof:.0f})" * ("clusters" in self.details)
         title = f"{self.model.title}: estimate" + ("" if self.converged else " (NOT CONVERGED)")
         terms = self.model.structure.frame.terms
         return Summary.of(table, title, facts, [*terms.design.notes, *self.notes], folded=terms.folded)
@@ -155,7 +149,7 @@ class Estimate:
         result = function(Draws(pd.DataFrame(points, columns=self.params.index)))
         above, below = np.split(result.to_numpy()[1:], 2)
         errors = np.linalg.norm(above - below, axis=0) / (2 * step) if known.any() else np.nan
-        table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, self._dof)
+        table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, t_dof(self.details))
         title = f"{title}, with {100 * prob:g}% delta-method intervals"
         return Summary.of(table, title, folded=self.model.structure.frame.terms.folded)
 
@@ -164,6 +158,11 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return str(self.summary()._repr_html_())
+
+
+def t_dof(details: Mapping[str, Any]) -> float:
+    """Of the t distribution that an estimate's intervals and tests use: one less than any clusters."""
+    return float(details.get("clusters", np.inf)) - 1
 
 
 def quantile(share: float, dof: float = np.inf) -> float:

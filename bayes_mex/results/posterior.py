@@ -95,21 +95,14 @@ class Posterior:
         frame = self.run.draws.frame
         table = describe(frame.to_numpy(), frame.columns, prob, kind).join(self.run.diagnostics)
         facts = self.model.describe() | self.facts() | {"Intervals": interval_name(prob, kind)}
-        return Summary.of(table, f"{self.model.title}: posterior", facts, self.notes, folded=self._folded)
-
-    @property
-    def _folded(self) -> list[str]:
-        return self.model.structure.frame.terms.folded
-
-    def _summarize(self, values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
-        return summarize(values, title, prob, kind, self._folded)
+        return Summary.of(table, f"{self.model.title}: posterior", facts, self.notes, folded=self.run.folded)
 
     def facts(self) -> dict[str, str]:
         """What the summary says of the priors and the sampler, by label."""
         record, found = self.run.record, self.diagnostics
         r_hat = f"R-hat at most {found['max_r_hat']:.3f}, " if self.run.chains > 1 else ""
         chains, length = self.run.chains, len(self.run.draws) // self.run.chains
-        wide = [name for name in self._folded if name not in self.model.structure.priors]
+        wide = [name for name in self.run.folded if name not in self.model.structure.priors]
         priors = [f"{name} ~ {prior}" for name, prior in record.priors.items() if name not in wide]
         facts = {
             "Priors": "; ".join(priors + ["wide normal ones for the period effects"] * bool(wide)),
@@ -131,7 +124,7 @@ class Posterior:
 
     def impacts(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect)."""
-        return self._summarize(impacts_of(self.model, self.run.draws), "Impacts", prob, kind)
+        return self.run.summarize(impacts_of(self.model, self.run.draws), "Impacts", prob, kind)
 
     def effects(self, level: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The effects of a level, named by its column, summarised by region id."""
@@ -191,7 +184,7 @@ class Posterior:
             raise BayesMexError(
                 "This model has no lag of the outcome, so impacts do not travel. See impacts()."
             )
-        return self._summarize(
+        return self.run.summarize(
             channel.by_order(self.run.draws, orders), "Impacts by order of neighbour", prob, kind
         )
 

@@ -63,6 +63,14 @@ class Run:
     def labels(self) -> pd.Index:
         return self.model.structure.frame.labels
 
+    @property
+    def folded(self) -> list[str]:
+        return self.model.structure.frame.terms.folded
+
+    def summarize(self, values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
+        """For columns that go by term. Those of period effects print as one line."""
+        return summarize(values, title, prob, kind, self.folded)
+
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         return convergence(self.draws.frame.to_numpy(), self.draws.frame.columns, self.chains)

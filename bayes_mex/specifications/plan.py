@@ -14,7 +14,7 @@ from bayes_mex.components.effects import Effects
 from bayes_mex.components.start import Start
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.results.estimate import Estimate, quantile
+from bayes_mex.results.estimate import Estimate, quantile, t_dof
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,7 @@ class Plan:
     @property
     def cov_root(self) -> Array:
         """With few clusters it is widened, so that a normal law has the 95% intervals of the estimate's t."""
-        dof = self.estimate.details.get("clusters", np.inf) - 1
-        return self.estimate.cov_root * (quantile(0.975, dof) / quantile(0.975))
+        return self.estimate.cov_root * (quantile(0.975, t_dof(self.estimate.details)) / quantile(0.975))
 
     @property
     def rivals(self) -> list[Plan]:

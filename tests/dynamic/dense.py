@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.linalg import expm
 
 import bayes_mex as bm
+from bayes_mex.specifications.dynamic_panel.anchor import Anchor
+from bayes_mex.specifications.plan import Plan
 from tests.support import dense_filter, random_network
 
 ROLES = ("lag", "space_time", "error")
@@ -85,3 +87,10 @@ def printed_score(zeta, y, x, weights):
         -u @ np.kron(b_inverse, e3.T @ (w3 + w3.T) @ e3) @ u / (2 * variance),
     ]
     return np.array(score), beta, variance
+
+
+def widening(model, points):
+    """The posterior's term of that name at free elements of θ. test_spread.py checks its matrix."""
+    anchor = Anchor(model.engine, Plan(model.estimate(), False, False))
+    distances = (points - model.engine.roots[0].point) @ anchor.widening
+    return 3 * np.tanh((distances**2).sum(axis=-1) / 6)

@@ -16,7 +16,7 @@ from bayes_mex.data.panel import helmert
 from bayes_mex.numerics import probing, two_way
 from bayes_mex.studies import networks
 from bayes_mex.studies.designs.periods import PeriodEffects
-from tests.dynamic.dense import ROLES, operators, simulated
+from tests.dynamic.dense import ROLES, operators, simulated, widening
 from tests.dynamic.two_way import Transformed, curvature, slopes
 from tests.plain.support import INTERPRETED, watched_fit
 from tests.plain.test_agreement import density_gaps
@@ -223,7 +223,7 @@ def test_integrating_the_period_terms_out_gives_the_transformed_density(process,
 
     points = np.random.default_rng(0).multivariate_normal(centre, cov / 4, 3)
     gaps = [integrated(point) - dense.loglik(point) - dense.adjustment(point) for point in points]
-    assert np.ptp(gaps) < 1e-6
+    assert np.ptp(gaps - widening(model, points[:, dense.k : -1]) if dynamic else gaps) < 1e-6
 
 
 @pytest.mark.study

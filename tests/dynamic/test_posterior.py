@@ -7,7 +7,7 @@ import bayes_mex as bm
 from bayes_mex.cli.main import main
 from bayes_mex.components.draws import Draws
 from bayes_mex.specifications.plan import Sampled
-from tests.dynamic.dense import ROLES, arrays, dynamic, operators, simulated
+from tests.dynamic.dense import ROLES, arrays, dynamic, operators, simulated, widening
 from tests.support import PEERS, ROOT, conditional_log_densities, expects, peer_inputs
 
 pytestmark = pytest.mark.filterwarnings(
@@ -57,7 +57,9 @@ def grid_posterior(data, w, persistence, lag, keep, basin):
     density = -(n * (count - 1) - 3) / 2 * np.log(((c @ (columns.T @ columns)) * c).sum(axis=-1))
     density += (count - 1) * np.log(np.abs(lagged)).sum(axis=-1) - (p - 0.5) ** 2 / (2 * 2.5**2)
     traces = sum((count - j) / (count * j) * (phi**j).sum(axis=-1).real for j in range(1, count))
-    weights = scipy.special.softmax(density + keep(traces, np.abs(phi).max(axis=-1)))
+    weights = scipy.special.softmax(
+        density + keep(traces, np.abs(phi).max(axis=-1), np.stack([p, rho], axis=-1))
+    )
     if basin:  # near rho_lag = 1 one eigenvalue of Φ explodes, which makes a separate mode
         weights[np.where(lag > 0, weights.sum(axis=1), 1).argmin() :] = 0
     weights /= weights.sum()
@@ -79,12 +81,10 @@ def test_weak_panels_match_brute_force_integration_and_say_what_bounds_them(with
     model, data, w = rootless(without_root)
     fit = model.fit(**QUICK | {"draws": 2000})
 
-    def keep(traces, radius):
-        return (
-            np.where(radius < 1, traces, -np.inf)
-            if without_root
-            else model.engine.ceiling - np.abs(traces - model.engine.ceiling)
-        )
+    def keep(traces, radius, points):
+        if without_root:
+            return np.where(radius < 1, traces, -np.inf)
+        return model.engine.ceiling - np.abs(traces - model.engine.ceiling) + widening(model, points)
 
     means, sds = grid_posterior(
         data, w, np.linspace(-1, 2.5, 500), np.linspace(-0.9, 0.95, 120), keep, not without_root
@@ -267,7 +267,7 @@ def test_a_saved_fit_of_the_balanced_part_comes_back(panel, tmp_path):
 def test_real_panels_with_period_effects(kind, name, tmp_path):
     case = PEERS[name]
     data, w = peer_inputs(case)
-    given = dict.fromkeys(kind.weights_arguments, w)
+    given = {role: w for role in ROLES if role in kind.weights_arguments}
     model = kind(case["formula"], data, unit="state", time="year", time_effects=True, **given)
     fit = model.fit(**QUICK, target_accept=0.95)
     summary = fit.summary()

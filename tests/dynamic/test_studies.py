@@ -58,5 +58,4 @@ def test_the_posterior_has_no_short_panel_bias():
     assert summary["coverage"]["posterior"].between(0.92, 0.98).all()
     found = summary.xs("persistence", level="parameter")
     assert found.loc["cqml", "bias"] == pytest.approx(-0.3, abs=0.02)
-    assert (found.loc[["posterior", "robust posterior"], "bias"].abs() < 0.02).all()
-    assert 0.92 <= found.loc["robust posterior", "coverage"] <= 0.97
+    assert (found.loc[["m", "posterior"], "bias"].abs() < 0.02).all()

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.estimate import Estimate, wald
+from bayes_mex.results.estimate import Estimate, t_dof, wald
 from bayes_mex.specifications.dynamic_panel.layout import Layout
 
 
@@ -47,5 +47,7 @@ class PanelEstimate(Estimate):
         check_level(engine.layout, level)
         variances = engine.effect_variances(self._point())
         means = self.delta_method(lambda draws: pd.DataFrame(engine.effects(draws, None)), prob, "")
-        table = wald(means["estimate"], np.sqrt(means["std_error"] ** 2 + variances), prob, self._dof)
+        table = wald(
+            means["estimate"], np.sqrt(means["std_error"] ** 2 + variances), prob, t_dof(self.details)
+        )
         return by_unit(engine.layout, table, f"{100 * prob:g}% Wald")

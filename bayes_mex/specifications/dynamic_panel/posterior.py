@@ -51,7 +51,7 @@ class DynamicPosterior(PanelPosterior):
 
     @property
     def _regressors(self) -> list[str]:
-        return [term for term in self._engine.layout.terms.own_names if term not in self._folded]
+        return [term for term in self._engine.layout.terms.own_names if term not in self.run.folded]
 
     @cached_property
     def _stationary(self) -> Array:
@@ -79,7 +79,9 @@ class DynamicPosterior(PanelPosterior):
         Long-run figures use the stationary draws, and are withheld if those are fewer than half.
         """
         check_choice("horizon", horizon, HORIZONS)
-        short = self._summarize(self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind)
+        short = self.run.summarize(
+            self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind
+        )
         if horizon == "short":
             return short
         share, notes = self.stationary_probability, []
@@ -88,7 +90,7 @@ class DynamicPosterior(PanelPosterior):
             if horizon == "long":
                 raise BayesMexError(reason)
             return Summary.of(
-                short, Summary.title_of(short), self._stationarity(), [reason], folded=self._folded
+                short, Summary.title_of(short), self._stationarity(), [reason], folded=self.run.folded
             )
         if share < 1:
             notes.append(
@@ -100,9 +102,9 @@ class DynamicPosterior(PanelPosterior):
         rows = self._engine.dynamics.affordable(np.flatnonzero(self._stationary))
         values = self._engine.long_run_impacts(self.run.draws.take(rows))
         title = "Long-run impacts" if horizon == "long" else "Impacts in the same period and in the long run"
-        long = self._summarize(values, title, prob, kind)
+        long = self.run.summarize(values, title, prob, kind)
         table = long if horizon == "long" else side_by_side(short, long)
-        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes, folded=self._folded)
+        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes, folded=self.run.folded)
 
     def responses(
         self, horizon: int = 10, prob: float = 0.95, kind: str = "eti", *, cumulative: bool = False
@@ -111,7 +113,7 @@ class DynamicPosterior(PanelPosterior):
 
         The regressor rises by one for a single period, or with `cumulative=True` for good.
         """
-        return self._summarize(
+        return self.run.summarize(
             self._engine.responses(self.run.draws, horizon, cumulative), "Responses", prob, kind
         )
 
@@ -135,7 +137,9 @@ class DynamicPosterior(PanelPosterior):
 
     def equivalent(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The other process's coefficients with the same average total impacts (Yang 2022, section 2.2)."""
-        return self._summarize(self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind)
+        return self.run.summarize(
+            self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind
+        )
 
     def forecast(
         self,

@@ -83,7 +83,8 @@ class Yang:
 class ShortPanel:
     """The posterior of MESDPS(1,0,0) on a rook lattice, observed in `periods` periods after a burn-in.
 
-    The default `beta` is so weak that the conditional likelihood finds a persistence near 0.2.
+    The default `beta` is so weak that the conditional likelihood finds a persistence near 0.2. Each
+    posterior has one chain of `draws`.
     """
 
     side: int = 20
@@ -91,7 +92,8 @@ class ShortPanel:
     persistence: float = 0.5
     alpha_lag: float = -0.3
     beta: float = 0.7
-    draws: int = 300
+    draws: int = 600
+    robust: bool = False
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
         n, burn = self.side**2, 20
@@ -103,9 +105,9 @@ class ShortPanel:
         truth = {"x": self.beta, "persistence": self.persistence, "alpha_lag": self.alpha_lag, "sigma": 1.0}
         rows = estimate_rows(model.estimate(method="cqml"), truth, "cqml")
         rows += estimate_rows(found := model.estimate(), truth, "m")
-        for robust in (False, True)[: 1 + found.converged]:
-            fit = model.fit(self.draws, 2, int(rng.integers(2**31)), robust, progress=False)
-            rows += posterior_rows(fit, truth, "robust posterior" if robust else "posterior")
+        if found.converged or not self.robust:
+            fit = model.fit(self.draws, 1, int(rng.integers(2**31)), self.robust, progress=False)
+            rows += posterior_rows(fit, truth, "robust posterior" if self.robust else "posterior")
         return rows
 
 
