@@ -141,7 +141,7 @@ class MarginalRegression:
     def _steps(self, phi: Array) -> Array:
         return 1e-3 * np.minimum(self.scale, self._half - np.abs(phi - self._centre))
 
-    def starts(self) -> list[Array]:
+    def _starts(self) -> list[Array]:
         """Each value costs a factorisation, so a large sample starts from the maxima with the stand-ins."""
         if not len(self.scale):
             return [self.scale]
@@ -170,7 +170,7 @@ class MarginalRegression:
     @functools.cached_property
     def maxima(self) -> list[Maximum]:
         """The distinct ends of searches, highest first."""
-        return search(self.starts(), lambda start, _: self.climb(start), lambda phi: phi / self.scale)
+        return search(self._starts(), lambda start, _: self.climb(start), lambda phi: phi / self.scale)
 
     def values(self, phi: Array) -> Array:
         """β, the filters' parameters, σ and any σ_unit."""

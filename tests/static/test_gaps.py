@@ -111,6 +111,12 @@ def test_new_data_may_have_the_models_own_gaps_and_no_others():
         fit.predict(ABSENT.iloc[1:])
 
 
+def test_a_unit_that_the_first_period_lacks_raises_no_doubt_about_the_order():
+    data = DENSE.data.sort_values(["time", "unit"]).drop(index=T)
+    model = bm.StaticPanel("y ~ x", data, lag=DENSE.w, process="sar", missing="integrate", **PANEL)
+    assert_allclose(model.estimate().params, DENSE.model(data).estimate().params)
+
+
 def test_a_period_without_outcomes_is_left_out_by_name():
     with pytest.warns(bm.BayesMexWarning, match="No outcome is observed in 5"):
         model = DENSE.model(
@@ -120,7 +126,10 @@ def test_a_period_without_outcomes_is_left_out_by_name():
 
 
 def test_strong_regressors_that_cannot_be_predicted_do_not_pass_for_dependence():
-    design = Static(gaps="rows", share=0.3, slope=8)
+    """Left out, their errors take the lag 20 standard errors away. This sample barely identifies it."""
+    found = Static(gaps="rows", share=0.3, slope=8).model(np.random.default_rng(0)).estimate()
+    assert "fits about as well" in found.checks().loc["identification", "consequence"]
+    design = Static("sar", gaps="rows", slope=8)
     found = design.model(np.random.default_rng(0)).estimate()
     assert all(
         abs(found.params[name] - value) < 3 * found.std_errors[name] for name, value in design.truth.items()

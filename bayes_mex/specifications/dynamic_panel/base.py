@@ -68,7 +68,7 @@ class SpatialPanel(Model):
         reserved += [*("tau", "persistence") * initial, *[f"sigma_{unit}"] * random]
         table = as_table(data)
         grid = Grid(formula, table, unit, time, initial, missing, reserved)
-        weights = aligned(given, grid.all_units, Listing(table, unit), grid.kept)
+        weights = aligned(given, grid.all_units, Listing(grid.listed_by_unit(table), unit), grid.kept)
         layout = Layout(
             grid,
             random=random,

@@ -114,6 +114,13 @@ class Grid:
         cells = cells[np.argsort(rows[cells])]
         return cells, self.design.labels[rows[cells]]
 
+    def listed_by_unit(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table as it shows its order of units. One that the first period lacks would seem out of order."""
+        in_order = all((np.diff(rows[rows >= 0]) > 0).all() for rows in self.rows.T)
+        if self.present.all() or not in_order:
+            return table
+        return table.iloc[np.argsort(self.all_units.get_indexer(table[self.unit]), kind="stable")]
+
     def labels_of(self, cells: Array) -> pd.Index:
         """Of any cells of a static panel, absent ones too."""
         units, periods = np.divmod(cells, len(self.periods))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import astuple, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from bayes_mex.specifications.clusters import Clusters
 from bayes_mex.specifications.dynamic_panel.balanced import BalancedEngine
 from bayes_mex.specifications.dynamic_panel.layout import Layout
 from bayes_mex.specifications.dynamic_panel.mundlak import mundlak
-from bayes_mex.specifications.dynamic_panel.noise import fitted_noise
+from bayes_mex.specifications.dynamic_panel.noise import Start, distant_lag, fitted_noise, root_with_feedback
 from bayes_mex.specifications.integrated import Integrated
 from bayes_mex.specifications.model import Model
 
@@ -49,12 +49,17 @@ class MarginalEngine(BalancedEngine):
             )
 
     @cached_property
-    def integrated(self) -> Integrated:
+    def _fitted(self) -> tuple[Integrated, list[Start]]:
         plain = Integrated(self.structure, self.transition.two_way)
-        if (noise := fitted_noise(plain, self.layout)) is None:
-            return plain
+        noise, starts = fitted_noise(plain, self.layout)
+        if noise is None:
+            return plain, starts
         structure = replace(self.structure, frame=replace(self.structure.frame, noise=noise))
-        return Integrated(structure, self.transition.two_way)
+        return Integrated(structure, self.transition.two_way), starts
+
+    @property
+    def integrated(self) -> Integrated:
+        return self._fitted[0]
 
     @property
     def sampled(self) -> Structure:
@@ -98,9 +103,15 @@ class MarginalEngine(BalancedEngine):
         if not integrated.maximum().converged:
             return integrated.estimate(model, _METHOD)
         found = mundlak(integrated, layout)
-        details = {} if found is None else {"findings": [list(astuple(found))]}
+        details: dict[str, Any] = {} if found is None else {"findings": [list(astuple(found))]}
         if not robust and cluster is None:
-            return integrated.estimate(model, _METHOD, details=details)
+            root, best = root_with_feedback(integrated, layout), integrated.maximum()
+            if self.structure.lag is not None:
+                error = float(np.linalg.norm(root[len(self.structure.terms)]))
+                details["weak_identification"] = distant_lag(
+                    self._fitted[1], best.value, best.point[0], error
+                )
+            return integrated.estimate(model, _METHOD, root, details=details)
         clusters = Clusters.of(self.structure.frame, layout.grid.unit if cluster is None else cluster)
         regression, best = integrated.regression, integrated.maximum()
         root, scores = regression.root(best), self._scores(regression.values(best.point))
