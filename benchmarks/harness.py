@@ -22,7 +22,10 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def import_everything() -> None:
     """Imports are left out of the timings."""
-    import bayes_mex.specifications.fitting  # noqa: F401
+    import bayes_mex.specifications.fitting
+
+    for name in bayes_mex.__all__:
+        getattr(bayes_mex, name)
 
 
 def measure(function: Callable[..., dict[str, Any]], *arguments: Any, **environment: str) -> dict[str, Any]:

@@ -92,24 +92,45 @@ class MarginalRegression:
     def nuisance(self, phi: Array) -> Nuisance:
         return Nuisance(self.pattern, self.filters, phi[: len(self.filters)], self.error, self.ratio(phi))
 
+    def _filtered(self, phi: Array) -> tuple[Array, Array]:
+        """A first fit, so that no large mean cancels later, and then the filtered rest of the outcome beside X."""
+        first_fit, target = self._plain.split(self.apply(self.lag, phi, self._y)[:, 0] - self.offset)
+        return first_fit, self.apply(self.error, phi, np.column_stack([target, self.columns]))
+
     def solved(self, phi: Array) -> Solved:
-        nuisance, target = self.nuisance(phi), self.apply(self.lag, phi, self._y)[:, 0] - self.offset
-        first_fit, target = self._plain.split(target)  # so that no large mean cancels later
-        shifts, errors = nuisance.split(self.apply(self.error, phi, np.column_stack([target, self.columns])))
+        nuisance, (first_fit, rows) = self.nuisance(phi), self._filtered(phi)
+        shifts, errors = nuisance.split(rows)
         coefficients, errors[:, 0] = Projection(errors[:, 1:]).split(errors[:, 0])
         shifts[:, 0] -= shifts[:, 1:] @ coefficients
         return Solved(nuisance, first_fit + coefficients, errors, shifts)
 
     def slice(self, phi: Array) -> Slice:
         if (key := tuple(phi)) not in self._slices:
-            at, copies = self.solved(phi), self.pattern.periods - (self.pattern.effects == "fixed")
-            logdet = copies * sum(
-                own.logdet(float(value)) for own, value in zip(self.filters, phi, strict=False)
-            )
-            self._slices[key] = Slice(
-                at.coefficients, at.errors.T @ at.errors, logdet - at.nuisance.logdet / 2
-            )
+            pattern = self.pattern
+            exchangeable = pattern.random and self.error is None and not len(pattern.unseen)
+            at = self._pooled(phi) if exchangeable else self._projected(phi)
+            copies = pattern.periods - (pattern.effects == "fixed")
+            logdet = sum(own.logdet(float(value)) for own, value in zip(self.filters, phi, strict=False))
+            self._slices[key] = Slice(at.ridge, at.gram, at.scalar + copies * logdet)
         return self._slices[key]
+
+    def _projected(self, phi: Array) -> Slice:
+        """A slice without the filters' determinants."""
+        at = self.solved(phi)
+        return Slice(at.coefficients, at.errors.T @ at.errors, -at.nuisance.logdet / 2)
+
+    def _pooled(self, phi: Array) -> Slice:
+        """The same in closed form, for random effects that no gap or error filter ties to each other.
+
+        Integrating them out shrinks each unit's mean by the factor 1 / cosh x.
+        """
+        (first_fit, rows), pattern = self._filtered(phi), self.pattern
+        by_unit = rows.reshape(pattern.units, pattern.periods, -1)
+        means = np.einsum("itk->ik", by_unit)[:, None] / pattern.periods
+        errors = (by_unit - (1 - 1 / math.cosh(phi[-1])) * means).reshape(rows.shape)
+        coefficients, errors[:, 0] = Projection(errors[:, 1:]).split(errors[:, 0])
+        volume = -pattern.units * math.log(math.cosh(phi[-1]))
+        return Slice(first_fit + coefficients, errors.T @ errors, volume)
 
     def sigma(self, phi: Array) -> float:
         return math.sqrt(max(self.slice(phi).gram[0, 0], 1e-300) / self.dof)

@@ -29,6 +29,7 @@ RUNS = {
     "case 2": (PeerEffects(0.0, 0.0, "case2"), 500),
     "case 3": (DESIGNS["network-heteroskedastic"], 500),
     "binary": (DESIGNS["network-binary"], 500),
+    "sar": (DESIGNS["network-sar"], 500),
     "posterior": (DESIGNS["network-posterior"], 200),
 }
 MISSED = {

@@ -24,7 +24,7 @@ from bayes_mex.specifications.integrated import Integrated
 _MOST_ROUNDS = 30
 _SETTLED = 3e-3
 _POOLING = 1.5
-_STEP = 0.05  # standard errors
+_STEP = 1e-3  # standard errors; with a longer step, the arbitrary signs of a root would show
 
 
 class Start(NamedTuple):
