@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,15 @@ def peer(n: int) -> dict[str, Any]:
     return {"seconds": seconds, "lag": float(found.rho)}
 
 
+def median_of_five(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """Runs this short vary by a third."""
+    return sorted((measure(function, *arguments) for _ in range(5)), key=lambda run: run["seconds"])[2]
+
+
 def main() -> None:
-    theirs = measure(peer, 1_000)
+    theirs = median_of_five(peer, 1_000)
     for process in ("sar", "mess"):
-        small, large = (measure(ours, n, process) for n in (1_000, 10_000))
+        small, large = (median_of_five(ours, n, process) for n in (1_000, 10_000))
         ratio(
             f"Panel_RE_Lag over our random effects, {process}",
             theirs["seconds"] / small["seconds"],
@@ -67,7 +73,8 @@ def main() -> None:
         ratio("ten times the units, time", large["seconds"] / small["seconds"], "at most 15")
         ratio("ten times the units, memory", large["peak_gb"] / small["peak_gb"], "at most 15")
     for process, gaps in (("sar", "outcomes"), ("sar", "rows"), ("mess", "outcomes")):
-        small, large = (measure(ours, n, process, gaps) for n in (1_000, 4_000))
+        sizes = (4_000, 16_000) if process == "sar" else (1_000, 4_000)
+        small, large = (measure(ours, n, process, gaps) for n in sizes)
         power = math.log(large["seconds"] / small["seconds"]) / math.log(4)
         ratio(f"power of n in the time without a fifth of the {gaps}, {process}", power, "stated")
 

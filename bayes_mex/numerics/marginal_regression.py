@@ -73,6 +73,7 @@ class MarginalRegression:
         self._half = np.r_[half, [LARGEST_POOLING] * pattern.random]
         self._centre = np.r_[centre, [0.0] * pattern.random]
         self._slices: dict[tuple[float, ...], Slice] = {}
+        self._roots: dict[tuple[float, ...], tuple[Array, Array, Array]] = {}
 
     def _centred(self, rows: Array) -> Array:
         shape = self.pattern.units, self.pattern.periods, rows.shape[1]
@@ -122,14 +123,21 @@ class MarginalRegression:
     def _pooled(self, phi: Array) -> Slice:
         """The same in closed form, for random effects that no gap or error filter ties to each other.
 
-        Integrating them out shrinks each unit's mean by the factor 1 / cosh x.
+        Integrating them out shrinks each unit's mean by the factor 1 / cosh x. So the triangular roots of [X, y]
+        within and between units serve every x.
         """
-        (first_fit, rows), pattern = self._filtered(phi), self.pattern
-        by_unit = rows.reshape(pattern.units, pattern.periods, -1)
-        means = np.einsum("itk->ik", by_unit)[:, None] / pattern.periods
-        errors = (by_unit - (1 - 1 / math.cosh(phi[-1])) * means).reshape(rows.shape)
-        coefficients, errors[:, 0] = Projection(errors[:, 1:]).split(errors[:, 0])
-        volume = -pattern.units * math.log(math.cosh(phi[-1]))
+        if (key := tuple(phi[:-1])) not in self._roots:
+            (first_fit, rows), pattern = self._filtered(phi), self.pattern
+            by_unit = np.roll(rows, -1, axis=1).reshape(pattern.units, pattern.periods, -1)
+            means = np.einsum("itk->ik", by_unit) / pattern.periods
+            within = np.linalg.qr((by_unit - means[:, None]).reshape(rows.shape), mode="r")
+            self._roots[key] = first_fit, within, math.sqrt(pattern.periods) * np.linalg.qr(means, mode="r")
+        first_fit, within, between = self._roots[key]
+        root = np.linalg.qr(np.vstack([within, between / math.cosh(phi[-1])]), mode="r")
+        coefficients = np.linalg.solve(root[:-1, :-1], root[:-1, -1])
+        root[:-1, -1] = 0.0
+        errors = np.roll(root, 1, axis=1)
+        volume = -self.pattern.units * math.log(math.cosh(phi[-1]))
         return Slice(first_fit + coefficients, errors.T @ errors, volume)
 
     def sigma(self, phi: Array) -> float:
