@@ -272,7 +272,7 @@ def test_the_posterior_matches_integration_on_a_grid(likelihood):
 
 
 @pytest.mark.study
-@expects(SHORT_CHAINS, NARROW, "Pareto k", "warnings of their own")
+@expects(SHORT_CHAINS, NARROW, "Pareto k", "The fits mess, sar gave warnings")
 @pytest.mark.parametrize("group_effects", ["fixed", "random"])
 def test_a_fit_predicts_compares_and_reports(group_effects, tmp_path):
     sample = sar("binary", sizes=SIZES * 3, alpha=0.3)

@@ -22,6 +22,14 @@ def cases(names, quick):
     return [pytest.param(name, marks=() if name in quick else pytest.mark.study) for name in names]
 
 
+def integrated(density, point, moves):
+    """Along orthonormal moves of the missing outcomes and regressors, in which the log-density is quadratic."""
+    slope = moves @ density(point)[1]
+    precision = np.reshape([slope - moves @ density(point + move)[1] for move in moves], (len(moves),) * 2)
+    gain = slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]
+    return density(point)[0] + gain / 2
+
+
 def density_gaps(found, **options):
     """At some draws, the sampled log-density as one of the parameters, less that of the plain model."""
     model = found.fit.model
@@ -35,7 +43,9 @@ def density_gaps(found, **options):
     gaps, steps = [], 1e-4 * found.points.std(axis=0)
     for point in found.points[::100]:
         slopes = jacobian(lambda x: np.hstack([*parameters(x).values()]), point, steps)
-        gaps.append(found.density(point)[0] - np.linalg.slogdet(slopes)[1] - plain(parameters(point)))
+        _, stretches, moves = np.linalg.svd(slopes)
+        sampled = integrated(found.density, point, moves[len(slopes) :])
+        gaps.append(sampled - np.log(stretches).sum() - plain(parameters(point)))
     return gaps
 
 
