@@ -130,10 +130,11 @@ class MarginalRegression:
             (first_fit, rows), pattern = self._filtered(phi), self.pattern
             by_unit = np.roll(rows, -1, axis=1).reshape(pattern.units, pattern.periods, -1)
             means = np.einsum("itk->ik", by_unit) / pattern.periods
-            within = np.linalg.qr((by_unit - means[:, None]).reshape(rows.shape), mode="r")
-            self._roots[key] = first_fit, within, math.sqrt(pattern.periods) * np.linalg.qr(means, mode="r")
+            within = np.asarray(np.linalg.qr((by_unit - means[:, None]).reshape(rows.shape), mode="r"))
+            between = math.sqrt(pattern.periods) * np.asarray(np.linalg.qr(means, mode="r"))
+            self._roots[key] = first_fit, within, between
         first_fit, within, between = self._roots[key]
-        root = np.linalg.qr(np.vstack([within, between / math.cosh(phi[-1])]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([within, between / math.cosh(phi[-1])]), mode="r"))
         coefficients = np.linalg.solve(root[:-1, :-1], root[:-1, -1])
         root[:-1, -1] = 0.0
         errors = np.roll(root, 1, axis=1)
