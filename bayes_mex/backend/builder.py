@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
 from bayes_mex.backend.symbolic import AS_INPUTS, constant
-from bayes_mex.components.priors import Parameter, Prior
+from bayes_mex.components.priors import Parameter, Prior, SharePrior
 from bayes_mex.components.start import Start
 from bayes_mex.components.transformation import Scaling
 from bayes_mex.numerics.algebra import Algebra
@@ -25,6 +25,9 @@ def prior_arguments(prior: Prior, xp: Algebra) -> dict[str, Any]:
 
 def log_prior(prior: Prior, value: Any, xp: Algebra) -> Any:
     """The log-density of a prior before any truncation."""
+    if isinstance(prior, SharePrior):
+        share = pt.clip((pt.log(value) - pt.log1p(-value)) / prior.REACH, -1 + 1e-12, 1 - 1e-12)
+        return pt.sum(pt.cos(pt.arccos(share) * np.arange(prior.NODES)) * xp.asarray(prior.series))
     return pm.logp(getattr(pm, prior.family).dist(**prior_arguments(prior, xp)), value)
 
 
@@ -105,12 +108,36 @@ class Builder:
         value, error = self.start.of(name, parameter)
         centre, spread = _unconstrained(value, error, *parameter.support)
         self.seed[label] = np.array(centre), np.array(spread)
+        if isinstance(parameter.prior, SharePrior):
+            share = pm.Uniform(label, initval=value)
+            pm.Potential(f"{label}_prior", log_prior(parameter.prior, share, AS_INPUTS))
+            return share
         return getattr(pm, parameter.prior.family)(
             label,
             **prior_arguments(parameter.prior, AS_INPUTS),
             default_transform=_transform(*parameter.support, parameter.prior),
             initval=value,
         )
+
+    def softly_positive(self, name: str, unit: Any = 1.0) -> None:
+        """Define a standard deviation as `unit` times a softplus, unless it is held or has other bounds.
+
+        The logarithm of one that may be near zero has a long left tail and a steep right side, and no step suits both.
+        """
+        parameter = self.parameters[name]
+        if self.start.holds(parameter) or parameter.support != (0.0, math.inf):
+            return
+        value, error = self.start.of(name, parameter)
+        knee = max(min(error, value), value / 4)
+        self.seed[label := f"{name}_coordinate"] = (
+            np.log(np.expm1(value / knee)),
+            np.array(min(error / knee, 1.0)),
+        )
+        self.hidden.add(label)
+        coordinate, size = pm.Flat(label), constant(knee) * unit
+        scale = pm.Deterministic(name, size * pt.softplus(coordinate))
+        log_jacobian = pt.log(size) - pt.softplus(-coordinate)
+        pm.Potential(f"{name}_prior", log_prior(parameter.prior, scale, AS_INPUTS) + log_jacobian)
 
     def hide(self, name: str, value: Any) -> Any:
         """Name a value for `extend`, and keep it out of the results."""

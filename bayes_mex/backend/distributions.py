@@ -192,8 +192,8 @@ class SARNormal(FilteredNormal):
         return super().dist(cls._parameters(weights, rho, sigma, mu, logdets=True), **kwargs)
 
 
-def process_normal(name: str, process: Process, value: Any, sigma: Any, dimension: str) -> Any:
+def process_normal(name: str, process: Process, value: Any, mu: Any, sigma: Any, dimension: str) -> Any:
     """Effects that follow one of the package's own processes, in the order of its weights."""
     kind = MatrixExponentialNormalRV if process.exponential else SARNormalRV
-    variable = kind.rv_op(pt.zeros(process.n), sigma, value, *Network.of(process, AS_LITERALS))
+    variable = kind.rv_op(mu, sigma, value, *Network.of(process, AS_LITERALS))
     return pm.modelcontext(None).register_rv(variable, name, dims=(dimension,))

@@ -91,7 +91,10 @@ class Equation:
         if frame.noise is not None:
             total = total + self.values["sigma"] * self._noise(frame.noise)
         for level in self.structure.random:
-            total = total + effects[level.name][xp.asarray(frame.codes[level.column])]
+            codes = xp.asarray(frame.codes[level.column])
+            total = total + effects[level.name][codes]
+            for name, column in zip(level.names[1:], level.columns(frame).T[1:], strict=True):
+                total = total + effects[name][codes] * xp.asarray(column)
         return total
 
     def _noise(self, noise: Noise) -> Any:

@@ -17,9 +17,10 @@ from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import Transform
 
 from bayes_mex.backend.builder import log_prior, prior_arguments
-from bayes_mex.backend.ops.python import PythonCall
+from bayes_mex.backend.ops.python import PythonCall, with_gradient
 from bayes_mex.backend.symbolic import AS_LITERALS
-from bayes_mex.components.priors import Increasing, Parameter
+from bayes_mex.components.convolution import Convolution
+from bayes_mex.components.priors import Increasing, Parameter, SharePrior
 from bayes_mex.components.transformation import Scaling
 from bayes_mex.numerics.arrays import Array
 
@@ -176,7 +177,7 @@ def _stated(name: str, priors: _Stated, inputs: Sequence[Any], **options: Any) -
 def scalar(name: str, parameter: Parameter, unit: Any = None) -> Any:
     """A parameter with its prior, which is that of its ratio to `unit` if there is one."""
     prior = parameter.prior
-    if unit is None and parameter.support == prior.support:
+    if unit is None and parameter.support == prior.support and not isinstance(prior, SharePrior):
         return getattr(pm, prior.family)(name, **prior_arguments(prior, AS_LITERALS))
     return _stated(
         name, _Stated([parameter], scalar=True), [pt.constant(1.0, dtype="float64") if unit is None else unit]
@@ -200,6 +201,20 @@ def coefficients(
     return _stated(
         name, _Stated(parameters, scalar=False), [pt.constant(1.0, dtype="float64")], dims=dimension
     )
+
+
+def convolved(name: str, field: Convolution, mixing: Any, mean: Any, scale: Any, dimension: str) -> Any:
+    """BYM2 effects. Their density integrates out the smooth part, at one sparse factorisation a gradient."""
+
+    def log_density(value: Any, mixing: Any, mean: Any, scale: Any) -> Any:
+        standard = pt.specify_shape((value - mean) / scale, (field.n,))
+        return with_gradient(field.log_density, [mixing, standard]) - field.n * pt.log(scale)
+
+    def draw(rng: np.random.Generator, mixing: Array, mean: Array, scale: Array) -> Array:
+        return mean + scale * field.draw(mixing[None], rng)[:, 0]
+
+    inputs = [mixing, pt.specify_shape(mean, (field.n,)), scale]
+    return law(name, inputs, field.n, log_density, draw, lambda mixing, mean, scale: mean, dims=dimension)
 
 
 def cutpoint(name: str, parameter: Parameter, joint: Increasing, at: int, previous: Any | None) -> Any:

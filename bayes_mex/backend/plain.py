@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +21,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import Random
 from bayes_mex.components.structure import Structure
 from bayes_mex.components.transformation import Scaling
+from bayes_mex.components.varying import Varying
 from bayes_mex.data.frame import Frame
 from bayes_mex.errors import collected
 from bayes_mex.numerics.arrays import Array
@@ -42,7 +45,7 @@ def add_variables(structure: Structure, held: Mapping[str, float]) -> dict[str, 
     if structure.terms:
         values["beta"] = _coefficients(structure, held, scaling)
     for effects in structure.random:
-        values[effects.name] = _effects(effects, values, absent=held.get(effects.scale_name) == 0)
+        values |= _effects(effects, values, held)
     if structure.frame.noise is not None:
         values[equation.NOISE] = pm.Normal(equation.NOISE, 0.0, 1.0, shape=(structure.frame.noise.size,))
     if structure.frame.unseen is not None:
@@ -77,16 +80,33 @@ def _coefficients(structure: Structure, held: Mapping[str, float], scaling: Scal
     return pm.Deterministic("beta", pt.specify_shape(beta, (len(terms),)), dims="term")
 
 
-def _effects(effects: Random, values: Mapping[str, Any], absent: bool) -> Any:
+def _effects(level: Random, values: Mapping[str, Any], held: Mapping[str, float]) -> dict[str, Any]:
+    """The intercepts, then each slope given the columns before it."""
+    dimension = level.dimension + "_id" * (level.dimension in _RESERVED)
+    pm.modelcontext(None).add_coord(dimension, level.ids)
+    # Held values can leave a column no variance of its own.
+    own_spreads = [row[-1] for row in level.root(defaultdict(lambda: 0.5, held))]
+    effects, fields = {}, list[Any]()
+    for name, (*shared, scale), spread in zip(
+        level.names, level.root(values, AS_LITERALS), own_spreads, strict=True
+    ):
+        mean = sum(map(math.prod, zip(shared, fields, strict=True)), pt.zeros(level.size))
+        if spread == 0:
+            effects[name] = pm.Deterministic(name, mean, dims=dimension)
+            fields.append(0.0)
+        else:
+            effects[name] = _field(name, level, values, mean, scale, dimension)
+            fields.append((effects[name] - mean) / scale)
+    return effects
+
+
+def _field(name: str, level: Random, values: Mapping[str, Any], mean: Any, scale: Any, dimension: str) -> Any:
     """A static shape keeps PyMC from redrawing the effects when a trace spells their labels otherwise."""
-    dimension = effects.dimension + "_id" * (effects.dimension in _RESERVED)
-    pm.modelcontext(None).add_coord(dimension, effects.ids)
-    scale, options = values[effects.scale_name], {"dims": dimension, "shape": (effects.size,)}
-    if absent:
-        return pm.Deterministic(effects.name, pt.zeros(effects.size), dims=dimension)
-    if effects.process is None:
-        return pm.Normal(effects.name, 0.0, scale, **options)
-    return process_normal(effects.name, effects.process, values[effects.process.name], scale, dimension)
+    if level.process is not None:
+        return process_normal(name, level.process, values[level.process.name], mean, scale, dimension)
+    if isinstance(level, Varying) and level.convolution is not None:
+        return laws.convolved(name, level.convolution, values[level.convolution.name], mean, scale, dimension)
+    return pm.Normal(name, mean, scale, dims=dimension, shape=(level.size,))
 
 
 class _Outcome:

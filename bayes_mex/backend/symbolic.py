@@ -38,8 +38,11 @@ def _power_change(logs: Any, power: Any) -> Any:
 _FUNCTIONS = {
     "exp": pt.exp,
     "expm1": pt.expm1,
+    "sqrt": pt.sqrt,
     "log": pt.log,
     "log1p": pt.log1p,
+    "sinh": pt.sinh,
+    "cosh": pt.cosh,
     "arctanh": pt.arctanh,
     "arcsinh": pt.arcsinh,
     "logaddexp": pt.logaddexp,

@@ -26,9 +26,7 @@ USUAL = {
         ("robust clusters",),
     ),
     "serial_correlation": Remedy("Add the regressors' past values, or use periods that lie further apart."),
-    "overdispersion": Remedy(
-        "Add a level whose column has one value for each row, which absorbs the excess."
-    ),
+    "overdispersion": Remedy("Pass family='negative_binomial'."),
     "islands": Remedy(
         "List 'Intercept' in contextual=, which gives the islands their own. Or give them their nearest neighbours."
     ),

@@ -18,6 +18,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.priors import Parameter, scale_default
 from bayes_mex.components.process import Factors, Process
 from bayes_mex.data.frame import Frame
+from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.factorisations import Diagonal
@@ -62,13 +63,26 @@ class Random(Effects):
     process: Process | None = field(default=None, kw_only=True)
 
     @property
+    def names(self) -> list[str]:
+        """The vectors in the draws: the intercepts, then any slopes."""
+        return [self.name]
+
+    @property
     def scale_name(self) -> str:
         return f"sigma_{self.column}"
 
-    def defaults(self, spread: float) -> dict[str, Parameter]:
+    def columns(self, frame: Frame) -> Array:
+        """What each of `names` multiplies in the frame's rows."""
+        return np.ones((len(frame.regressors), 1))
+
+    def defaults(self, spread: float, frame: Frame) -> dict[str, Parameter]:
         """The parameters with their default priors, given the spread of the linear predictor's target."""
         spatial = {self.process.name: self.process.default} if self.process else {}
         return spatial | {self.scale_name: scale_default(spread)}
+
+    def root(self, values: Any, xp: Algebra = NUMERIC) -> list[list[Any]]:
+        """The lower root of the covariance of a unit's effects, by rows up to the diagonal."""
+        return [[values[self.scale_name]]]
 
     def spatial_value(self, values: Any) -> Any:
         """The process's parameter among values by name, or zero for independent effects."""
@@ -100,6 +114,10 @@ class Random(Effects):
             shocks = rng.standard_normal(fresh.shape) * draws[self.scale_name]
             fresh = self.solve(self.spatial_value(draws), shocks)
         return np.hstack([known, fresh.T])[:, codes]
+
+    def in_rows(self, draws: Draws, frame: Frame, rng: np.random.Generator | None) -> Array:
+        """What the effects add to the predictor, draws by rows."""
+        return self.at(draws, frame.codes[self.column], rng)
 
     def fresh_variances(self, draws: Draws, codes: Array) -> Array | float:
         """The variances of the effects at these codes, where the draws lack them."""

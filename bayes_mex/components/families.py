@@ -6,7 +6,9 @@ with the family's own parameters. In a graph both are vectors.
 
 from __future__ import annotations
 
+import copy
 import math
+import re
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,6 +19,7 @@ from scipy.special import expit, logit, ndtri, stdtr
 
 from bayes_mex.components.priors import Parameter, Prior, coefficient_defaults, scale_default
 from bayes_mex.data.formula.design import Design
+from bayes_mex.data.frame import Frame
 from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array
@@ -52,12 +55,13 @@ class Family(ABC):
     outcome_kind: ClassVar[str] = "numbers"  # what labels become: also "binary" or "ordered"
     takes_exposure: ClassVar[bool] = False  # whether an offset is the logarithm of one
     equidispersed: ClassVar[bool] = False  # whether the variance equals the mean, with a log link
+    limit: ClassVar[str] = ""  # what to say if the best of `searched` lies at zero, if that is its edge
     cut_names: tuple[str, ...] = ()  # ordered intercepts, which take the place of the formula's
 
     def __init__(self, y: Array, outcome: str, labels: pd.Index) -> None:
         if (bad := ~self.allows(y)).any():
             raise BayesMexError(
-                f"family={type(self).__name__.lower()!r} needs {self.demands}, but {outcome} is "
+                f"family={self.label!r} needs {self.demands}, but {outcome} is "
                 f"{examples([f'{value:g}' for value in np.unique(y[bad])])} in rows {examples(labels[bad])}. "
                 "Recode it, or choose another family."
             )
@@ -65,6 +69,14 @@ class Family(ABC):
     @classmethod
     def of(cls, design: Design) -> Family:
         return cls(design.y, design.outcome, design.labels)
+
+    def on(self, frame: Frame) -> Family:
+        """The family of these rows, where it takes data from them."""
+        return self
+
+    @property
+    def label(self) -> str:
+        return re.sub("(?<=.)(?=[A-Z])", "_", type(self).__name__).lower()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -102,6 +114,14 @@ class Family(ABC):
         start = np.zeros(len(self.names) - len(cuts))
         return np.r_[cuts, np.exp(scipy.optimize.minimize(cost, start, bounds=[(-15, 15)] * len(start)).x)]
 
+    def searched(self, point: Array, first: Array, y: Array) -> Array:
+        """Those parameters at a search's coordinates, which are 0.5 at about the values `first`."""
+        return first * np.exp(np.clip(point - 0.5, -30, 30))
+
+    def information(self, y: Array, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        """Roughly, the factor by which those parameters scale the working weights."""
+        return 1.0
+
     def spread(self, y: Array, offset: Array | float) -> float:
         """The size of a large effect on the predictor, which scales the default priors."""
         return 1.0
@@ -135,6 +155,9 @@ class Additive(Family):
     def start(self, y: Array) -> tuple[Array, Array]:
         return y, np.zeros(0)
 
+    def information(self, y: Array, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        return extra[0] ** -2.0
+
     def spread(self, y: Array, offset: Array | float) -> float:
         return float(np.std(y - offset))
 
@@ -165,6 +188,9 @@ class Gaussian(Additive):
 
     def working(self, y: Array, predictor: Array, extra: Array) -> Working:
         return Working.plain(y, np.full(len(y), extra[0] ** -2.0))
+
+    def most_likely(self, y: Array, predictor: Array, cuts: Array) -> Array:
+        return np.sqrt([np.mean((y - predictor) ** 2)])
 
 
 class Student(Additive):
@@ -226,15 +252,53 @@ class Bernoulli(Family):
         return _canonical(y, predictor, expit(predictor), expit(predictor) * expit(-predictor))
 
 
-class Poisson(Family):
+class Counts(Family, ABC):
     discrete = True
-    link = "log E(y) ="
     demands = "counts"
-    takes_exposure = True
-    equidispersed = True
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))
+
+    def spread(self, y: Array, offset: Array | float) -> float:
+        return max(1.0, float(np.std(self.start(y)[0] - offset)))
+
+
+class Binomial(Counts):
+    """Successes out of each row's `trials`."""
+
+    link = "logit E(y / trials) ="
+    trials: Any = None
+
+    def on(self, frame: Frame) -> Family:
+        family = copy.copy(self)
+        family.trials = frame.trials
+        return family
+
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        failures = (self.trials if isinstance(y, np.ndarray) else xp.asarray(self.trials)) - y
+        ways = xp.asarray(xp.gammaln(self.trials + 1) - xp.gammaln(y + 1) - xp.gammaln(failures + 1))
+        return ways + xp.asarray(y) * predictor + xp.asarray(self.trials) * xp.log_expit(-predictor)
+
+    def mean(self, predictor: Array, extra: Array) -> Array:
+        return self.trials * expit(predictor)
+
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return rng.binomial(self.trials.astype(np.int64), expit(predictor)).astype(float)
+
+    def start(self, y: Array) -> tuple[Array, Array]:
+        usual = (y.sum() + 0.5) / (self.trials.sum() + 1)
+        added = 0.5 / min(usual, 1 - usual)  # trials at the usual rate
+        return logit((y + added * usual) / (self.trials + added)), np.zeros(0)
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        mean = self.mean(predictor, extra)
+        return _canonical(y, predictor, mean, mean * expit(-predictor))
+
+
+class Poisson(Counts):
+    link = "log E(y) ="
+    takes_exposure = True
+    equidispersed = True
 
     def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
         return xp.asarray(y) * predictor - xp.exp(predictor) - xp.asarray(xp.gammaln(y + 1))
@@ -253,8 +317,49 @@ class Poisson(Family):
     def working(self, y: Array, predictor: Array, extra: Array) -> Working:
         return _canonical(y, predictor, np.exp(predictor), np.exp(predictor))
 
-    def spread(self, y: Array, offset: Array | float) -> float:
-        return max(1.0, float(np.std(self.start(y)[0] - offset)))
+
+class NegativeBinomial(Poisson):
+    """Poisson counts whose mean μ has a gamma factor, so that their variance is μ + μ² / `theta`."""
+
+    equidispersed = False
+    limit = (
+        "theta is estimated at the limit of its search, where it has no standard error: given the effects, the "
+        "counts vary no more than Poisson ones. family='poisson' fits as well."
+    )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("theta",)
+
+    def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        theta, counts = extra[..., 0, None], xp.asarray(y)
+        total = counts + theta
+        # log Γ(y + θ) / Γ(θ) θ^y cancels for a large θ, where Stirling's series is exact to rounding.
+        direct = xp.gammaln(total) - xp.gammaln(theta) - counts * xp.log(theta)
+        series = (total - 0.5) * xp.log1p(counts / theta) - counts - counts / (12 * total * theta)
+        level = xp.where(theta > 1e3, series, direct) - xp.asarray(xp.gammaln(y + 1))
+        return level + counts * predictor + total * xp.log_expit(xp.log(theta) - predictor)
+
+    def draw(self, predictor: Array, extra: Array, rng: np.random.Generator) -> Array:
+        factors = rng.gamma(extra[:, :1], 1 / extra[:, :1], predictor.shape)
+        return super().draw(predictor + np.log(np.maximum(factors, 1e-300)), extra, rng)
+
+    def working(self, y: Array, predictor: Array, extra: Array) -> Working:
+        """With the observed curvature, as in glmmTMB."""
+        odds = predictor - np.log(extra[0])
+        pull = (y + extra[0]) * expit(odds)
+        return _canonical(y, predictor, pull, pull * expit(-odds))
+
+    def searched(self, point: Array, first: Array, y: Array) -> Array:
+        """Zero is the Poisson law, to a millionth of its variance."""
+        return 1 / (np.sinh(np.clip(point, -20, 20)) ** 2 / np.minimum(first / 2, y.mean()) + 1e-6 / y.max())
+
+    def information(self, y: Array, extra: Any, xp: Algebra = NUMERIC) -> Any:
+        return 1 / (1 + xp.asarray(y.mean()) / extra[0])
+
+    def defaults(self, spread: float) -> dict[str, Parameter]:
+        """95% of it lies between 0.4 and 1,000. Unlike a law with heavier tails, it leaves the posterior a mean."""
+        return {"theta": Parameter(Prior("LogNormal", (3.0, 2.0)), (0.0, math.inf))}
 
 
 class Ordinal(Family):
@@ -348,7 +453,9 @@ FAMILIES: dict[str, type[Family]] = {
     "student": Student,
     "ordinal": Ordinal,
     "bernoulli": Bernoulli,
+    "binomial": Binomial,
     "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
 }
 
 

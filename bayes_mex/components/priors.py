@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from bayes_mex.errors import BayesMexError, suggestion
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.chebyshev import nodes
 
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
@@ -42,6 +44,8 @@ FAMILIES = {
     "Gamma": _Form(("alpha", "beta"), _POSITIVE, lambda a, b: ("gamma", a, 0, 1 / b)),
     "InverseGamma": _Form(("alpha", "beta"), _POSITIVE, lambda a, b: ("invgamma", a, 0, b)),
     "LogNormal": _Form(("mu", "sigma"), _POSITIVE, lambda m, s: ("lognorm", s, 0, math.exp(m))),
+    # Only a `SharePrior` has this law. The stand-in is valid when both arguments lie between 0 and 1.
+    "PC": _Form(("share", "probability"), (0.0, 1.0), lambda s, p: ("beta", s * (1 - s), p * (1 - p))),
 }
 _SPELLINGS = {name.lower(): name for name in FAMILIES}
 # How PyMC's random variables hold their parameters, where that differs from its arguments.
@@ -76,11 +80,56 @@ class Prior:
         name, *arguments = FAMILIES[self.family].scipy(*self.values)
         return getattr(scipy.stats, name)(*arguments)
 
+    def replaced_by(self, given: Prior, name: str) -> Prior:
+        """What a user's prior means in the place of this default."""
+        if given.family == "PC":
+            raise BayesMexError(
+                f"PC() is the prior of a BYM2 level's mixing, not of {name!r}. For a standard deviation, the "
+                "penalised-complexity prior is Exponential(rate)."
+            )
+        return given
+
     def __format__(self, spec: str) -> str:
         return f"{self.family}({', '.join(format(value, spec) for value in self.values)})"
 
     def __str__(self) -> str:
         return format(self, ".4g")
+
+
+@dataclass(frozen=True)
+class SharePrior(Prior):
+    """PC(share, probability) on (0, 1), whose shape depends on the model.
+
+    `shape(share, probability)` gives the log-density, up to a constant, at Chebyshev nodes of the logit.
+    Beyond their reach the density is constant.
+    """
+
+    shape: Callable[[float, float], tuple[float, ...]]
+    REACH: ClassVar[float] = 10.0
+    NODES: ClassVar[int] = 41
+
+    @cached_property
+    def _tabulated(self) -> tuple[Array, Any]:
+        import scipy.stats
+
+        logits = nodes(0.0, 1.0, self.NODES)
+        series = np.polynomial.chebyshev.chebfit(logits, self.shape(*self.values), self.NODES - 1)
+        edges = np.r_[0.0, expit(np.linspace(-self.REACH, self.REACH, 4001)), 1.0]
+        middles = np.clip(logit((edges[1:] + edges[:-1]) / 2) / self.REACH, -1, 1)
+        heights = np.exp(np.polynomial.chebyshev.chebval(middles, series))
+        series[0] -= math.log(heights @ np.diff(edges))
+        return series, scipy.stats.rv_histogram((heights, edges), density=True)
+
+    @property
+    def series(self) -> Array:
+        """The log-density's Chebyshev coefficients, in the logit over `REACH`."""
+        return self._tabulated[0]
+
+    def frozen(self) -> Any:
+        return self._tabulated[1]
+
+    def replaced_by(self, given: Prior, name: str) -> Prior:
+        return SharePrior("PC", given.values, self.shape) if given.family == "PC" else given
 
 
 def as_prior(given: Any, name: str) -> Prior:

@@ -58,7 +58,7 @@ def usual_defaults(structure: Structure) -> dict[str, Parameter]:
     parameters = family.coefficients(frame.y, offset, frame.regressors, structure.terms)
     parameters |= {process.name: process.default for process in structure.filters}
     for effects in structure.random:
-        parameters |= effects.defaults(spread)
+        parameters |= effects.defaults(spread, frame)
     return parameters | family.defaults(spread)
 
 
@@ -107,9 +107,8 @@ class Structure:
         """Each free parameter with its prior, in the order of results."""
         parameters = self.defaults(self)
         for name in parameters.keys() & self.priors.keys():
-            parameters[name] = replace(
-                parameters[name], prior=self.priors[name], given=True, standardized=False
-            )
+            prior = parameters[name].prior.replaced_by(self.priors[name], name)
+            parameters[name] = replace(parameters[name], prior=prior, given=True, standardized=False)
         return parameters
 
     @cached_property
@@ -167,7 +166,7 @@ class Structure:
         if frame.offset is not None:
             total += frame.offset[:, None]
         for effects in self.random:
-            total += effects.at(draws, frame.codes[effects.column], rng).T
+            total += effects.in_rows(draws, frame, rng).T
         return total
 
     def target(self, draws: Draws, frame: Frame) -> Array:
@@ -238,7 +237,7 @@ class Structure:
 
         def log_densities(rows: Array) -> Array:
             part = self.frame.take(positions[rows])
-            return self.family.log_density(part.y, self.predictor(draws, part).T, extra)
+            return self.family.on(part).log_density(part.y, self.predictor(draws, part).T, extra)
 
         return log_densities
 
@@ -249,16 +248,21 @@ class Structure:
         if self.transformation is not None:
             return self._simulate_transformed(self.transformation, draws, frame, rng)
         outcomes = np.empty((len(draws), len(frame.labels)))
+        # Through a link, a new group's mean is not the one at an effect of zero, so each draw takes an effect.
+        family, fresh = (
+            self.family.on(frame),
+            rng or (None if self.family.additive else np.random.default_rng(0)),
+        )
         for part in self._parts(draws, frame):
             some = draws.take(part)
-            predictor = self.predictor(some, frame, rng)
+            predictor = self.predictor(some, frame, fresh)
             extra = some.matrix(self.family.names)
             if self.acts_jointly:
                 rows = self._joint_outcomes(some, frame, predictor, rng)
             elif rng is None:
-                rows = self.family.mean(predictor.T, extra).T
+                rows = family.mean(predictor.T, extra).T
             else:
-                rows = self.family.draw(predictor.T, extra, rng).T
+                rows = family.draw(predictor.T, extra, rng).T
             outcomes[part] = frame.in_table_order(rows).T
         return outcomes
 

@@ -24,6 +24,7 @@ _MAIN_WEIGHTS = {
     "elect80": "queen",
     "house": "neighbours",
     "munnell": "contiguity",
+    "sids": "contiguity",
 }
 
 

@@ -171,6 +171,7 @@ class Frame(ABC):
     order: Array | None = None
     periods: int = 1
     offset: Array | None = None
+    trials: Array | None = None  # of a binomial outcome
     codes: Mapping[str, Array] = field(default_factory=dict)
     start: Array | None = None  # each unit's outcome in the period before the first
     ahead: Array | None = None  # marks the periods that lie past those of the model's own data
@@ -251,9 +252,10 @@ class Frame(ABC):
 
     def take(self, rows: Array) -> Self:
         """Some rows of a frame whose rows are units."""
-        offset = None if self.offset is None else self.offset[rows]
+        offset, trials = (None if values is None else values[rows] for values in (self.offset, self.trials))
         codes = {column: values[rows] for column, values in self.codes.items()}
-        return replace(self, y=self.y[rows], regressors=self.regressors[rows], offset=offset, codes=codes)
+        y, regressors = self.y[rows], self.regressors[rows]
+        return replace(self, y=y, regressors=regressors, offset=offset, trials=trials, codes=codes)
 
     def weights_facts(self) -> dict[str, str]:
         return {role_label(role).capitalize(): str(weights) for role, weights in self.weights.items()}

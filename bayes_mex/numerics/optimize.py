@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 
 from bayes_mex.numerics.arrays import Array, is_positive_definite
 
@@ -138,6 +141,36 @@ def differences(function: Callable[[Array], float], point: Array, steps: Array) 
         both = function(point + (shifts[i] + shifts[j])) + function(point - (shifts[i] + shifts[j]))
         hessian[i, j] = hessian[j, i] = (both - 2 * here - bends[i] - bends[j]) / 2
     return (above - below) / (2 * steps), hessian / np.outer(steps, steps)
+
+
+def climb(function: Callable[[Array], float], start: Array, step: float) -> Maximum:
+    """Trust-region Newton steps on differences, in coordinates whose scale is about one."""
+    steps = np.full(len(start), step)
+    cost = functools.cache(lambda x: -function(np.array(x)))
+    slopes = functools.cache(lambda x: differences(lambda at: cost(tuple(at)), np.array(x), steps))
+
+    def gain(x: Array) -> float:
+        gradient, hessian = slopes(tuple(x))
+        curvatures, directions = np.linalg.eigh(hessian)
+        if curvatures[0] < -1e-2:
+            return math.inf
+        return float(((gradient @ directions) ** 2 / np.maximum(np.abs(curvatures), 1e-3)).sum())
+
+    def stop(x: Array) -> None:
+        # Differences are exact only to the square of their step, and so is the maximum that they find.
+        if gain(x) < 10 * step**4:
+            raise StopIteration
+
+    x = scipy.optimize.minimize(
+        lambda x: cost(tuple(x)),
+        start,
+        jac=lambda x: slopes(tuple(x))[0],
+        hess=lambda x: slopes(tuple(x))[1],
+        method="trust-exact",
+        callback=stop,
+        options={"initial_trust_radius": 0.3, "max_trust_radius": 1.5, "gtol": 1e-8, "maxiter": 60},
+    ).x
+    return Maximum(x, -cost(tuple(x)), gain(x) < 1e-4, hessian=-slopes(tuple(x))[1])
 
 
 def find_root(

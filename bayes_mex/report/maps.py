@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -93,8 +93,12 @@ def effect_map(
     id: str,
     chances: pd.Series | None = None,
     centre: float | None = None,
+    ratios: bool = False,
 ) -> Figure:
-    """Panels for the `mean` and `sd` of `table`, and for `chances`. Colours diverge from `centre`, or the median."""
+    """Panels for the `mean` and `sd` of `table`, and for `chances`. Colours diverge from `centre`, or the median.
+
+    With `ratios`, half and twice the centre are equally far from it.
+    """
     known = _geometries(shapes, id)
     at = positions(table.index, known.index)
     if (at < 0).all():
@@ -111,9 +115,14 @@ def effect_map(
     width, height = np.maximum(np.ptp(points, axis=0), 1e-12) * [1, stretch]
 
     middle = float(table["mean"].median()) if centre is None else centre
-    reach = float((table["mean"] - middle).abs().max()) or 1.0
+    if ratios:
+        reach = float(np.exp(np.abs(np.log(table["mean"] / middle)).max()))
+        diverging: Normalize = LogNorm(middle / reach, middle * reach)
+    else:
+        reach = float((table["mean"] - middle).abs().max()) or 1.0
+        diverging = Normalize(middle - reach, middle + reach)
     panels = [
-        (title, table["mean"], "RdBu_r", Normalize(middle - reach, middle + reach)),
+        (title, table["mean"], "RdBu_r", diverging),
         ("Standard deviation", table["sd"], "YlGnBu", Normalize()),
     ]
     if chances is not None:
@@ -138,7 +147,11 @@ def effect_map(
         axes.autoscale_view()
         axes.set(aspect=stretch, title=heading)
         axes.set_axis_off()
-        figure.colorbar(layer, ax=axes, orientation="horizontal", shrink=0.8, pad=0.02)
+        bar = figure.colorbar(layer, ax=axes, orientation="horizontal", shrink=0.8, pad=0.02)
+        if isinstance(norm, LogNorm):
+            ticks = middle * reach ** np.linspace(-0.9, 0.9, 5)
+            bar.set_ticks(ticks, labels=[f"{tick:.{2 + (reach < 1.5)}g}" for tick in ticks])
+            bar.minorticks_off()
     if hollow.any():
         hatched = Patch(facecolor="none", edgecolor="0.15", hatch="////", label=_EMPTY)
         dotted = Line2D([], [], linestyle="", marker=".", color="black", label=_EMPTY)

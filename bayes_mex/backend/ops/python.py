@@ -59,8 +59,10 @@ def holds(condition: Callable[[Array], Any], point: Sequence[Any]) -> Any:
 
 
 def with_gradient(function: Callable[[Array], tuple[float, Array]], point: Sequence[Any]) -> Any:
-    """The value of a function of some scalars that returns its gradient too."""
-    return _WithGradient(function, 1, len(point))(pt.stack(point))[0][0]
+    """The value of a function that returns its gradient too. It takes some scalars and vectors as one vector."""
+    parts = [pt.atleast_1d(part) for part in point]
+    length = sum(part.type.shape[0] for part in parts)
+    return _WithGradient(function, 1, length)(pt.concatenate(parts))[0][0]
 
 
 @numba_funcify.register(PythonCall)

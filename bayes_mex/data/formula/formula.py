@@ -78,7 +78,8 @@ class Formula:
         self._variables = {at: variables[at] for at in sorted({at for term in terms for at in term})}
         if right.offsets and offset is not None:
             raise BayesMexError("The formula has an offset, and so has the argument offset=. Keep one.")
-        self.levels, self.offset_name = right.groups, " + ".join(part.label for part in self._offsets)
+        self.levels = [grouping.columns[-1] for grouping in right.groups]
+        self.offset_name = " + ".join(part.label for part in self._offsets)
         self.outcome_columns, self.regressor_columns, self.offset_columns = (
             list(dict.fromkeys(self._sources[alias] for variable in side for alias in variable.aliases))
             for side in ([self._outcome], self._variables.values(), self._offsets)

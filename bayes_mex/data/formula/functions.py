@@ -12,7 +12,7 @@ import numpy as np
 from bayes_mex.data.formula import bases
 
 _UNARY = ("abs", "arcsinh", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
-_UNARY += ("sqrt", "square", "tanh")  # type: ignore[assignment]
+_UNARY += ("round", "sqrt", "square", "tanh")  # type: ignore[assignment]
 
 
 def _where(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:

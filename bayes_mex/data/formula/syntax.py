@@ -88,12 +88,23 @@ def closing(tokens: Sequence[Token], start: int) -> int:
     raise BayesMexError("A bracket in the formula is not closed. Add the closing one.")
 
 
+class Grouping(NamedTuple):
+    """The effects of a term such as (1 + x | g). Their groups are the combinations of `columns`.
+
+    `nested` marks those from a/b, whose last column may name the groups by itself.
+    """
+
+    columns: tuple[str, ...]
+    slopes: tuple[str, ...]
+    nested: bool
+
+
 class RightSide(NamedTuple):
     """The summands that have no coefficient, set apart from the `terms`."""
 
     terms: list[Token]
     offsets: list[list[Token]]
-    groups: list[str]  # the columns of (1 | g)
+    groups: list[Grouping]
 
     @classmethod
     def of(cls, tokens: list[Token]) -> RightSide:
@@ -114,7 +125,7 @@ class RightSide(NamedTuple):
             if is_offset:
                 side.offsets.append(inner)
             else:
-                side.groups.extend(_grouping_columns(inner))
+                side.groups.extend(_groupings(inner))
             del side.terms[-1:]  # the plus before it
             at = end
         if tokens and not side.terms:
@@ -141,26 +152,35 @@ def is_condition(tokens: Sequence[Token]) -> bool:
     return _outermost(tokens, ("==", "!=", "<", "<=", ">", ">=")) is not None
 
 
-def _grouping_columns(tokens: list[Token]) -> list[str]:
-    """The columns of 1 | g, or of 1 | a/b."""
+def _groupings(tokens: list[Token]) -> list[Grouping]:
+    """From 1 | g, 1 + x | g, 1 | a/b or 1 | a:b."""
     bar = _bar(tokens) or 0
     right = tokens[bar + 1 :]
-    names = [text for kind, text in right[::2] if kind in ("name", "quoted")]
-    if len(right) != 2 * len(names) - 1 or written(right[1::2]).strip("/"):
+    names, signs = (
+        tuple(text for kind, text in right[::2] if kind in ("name", "quoted")),
+        written(right[1::2]),
+    )
+    if len(right) != 2 * len(names) - 1 or (signs.strip("/") and signs.strip(":")):
         raise BayesMexError(
-            f"In ({written(tokens)}), the right of the bar must be a column, or nested ones as in a/b. Make a "
+            f"In ({written(tokens)}), the right of the bar must be a column, or several as in a/b or a:b. Make a "
             "column that names each level's groups."
         )
-    if written(tokens[:bar]) != "1":
+    left, summands = tokens[:bar], list[list[Token]]()
+    while (plus := _outermost(left, ("+",))) is not None:
+        summands, left = [*summands, left[:plus]], left[plus + 1 :]
+    slopes = tuple(written(part) for part in (*summands, left) if written(part) != "1")
+    lacks_intercept = {"0", ""} & set(slopes) or _outermost(tokens[:bar], ("-",)) is not None
+    if lacks_intercept or (slopes and tokens[bar].text == "||"):
         raise BayesMexError(
-            f"({written(tokens)}) asks for random slopes, and levels have random intercepts only. Write "
-            f"(1 | {written(right)}) in bm.Multilevel, or interact the slope with factor({names[0]})."
+            f"({written(tokens)}) is not built: a level always has an intercept, with which its slopes may "
+            f"correlate. Write (1 + x | {written(right)}). A prior such as Normal(0, 0.01) keeps cor_<level>_x near 0."
         )
-    return names
+    if ":" in signs:
+        return [Grouping(names, slopes, nested=False)]
+    return [Grouping(names[: at + 1], slopes, nested=True) for at in range(len(names))]
 
 
-def random_intercepts(formula: Any) -> list[str]:
-    """The columns g of a formula's terms (1 | g)."""
+def random_terms(formula: Any) -> list[Grouping]:
     return RightSide.of(tokens_of(formula.partition("~")[2])).groups if isinstance(formula, str) else []
 
 

@@ -25,13 +25,13 @@ from bayes_mex.components.start import Start
 from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.axes import Axis
-from bayes_mex.specifications.multilevel.engine import MultilevelEngine
 from bayes_mex.specifications.multilevel.kernel import Collapsed
 from bayes_mex.specifications.multilevel.marginal import Hyper
+from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
 from bayes_mex.specifications.multilevel.table import FinestTable, SoftLog, find_axes, finer_near_zero
 
 
-def _first_axes(engine: MultilevelEngine, start: Start) -> list[Axis]:
+def _first_axes(engine: NestedEngine, start: Start) -> list[Axis]:
     marginal, tier, parameters = engine.solution.marginal, engine.tiers[0], engine.structure.parameters
     hyper, sigma = engine.hyper(start.values), start.values["sigma"]
     if start.fixed:
@@ -59,7 +59,7 @@ class CollapsedTable(Tabulated[FinestTable]):
     most_refinements = 2
     margin = 0.02  # these axes end where the posterior does, not at twice that distance
 
-    def __init__(self, engine: MultilevelEngine, start: Start) -> None:
+    def __init__(self, engine: NestedEngine, start: Start) -> None:
         super().__init__(start, _first_axes(engine, start))
         self.engine, self.marginal = engine, engine.solution.marginal
 

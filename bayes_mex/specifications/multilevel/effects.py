@@ -25,11 +25,12 @@ def split(tiers: Sequence[Tier], stacked: Array) -> list[Array]:
 
 
 def moments(
-    marginal: Marginal, hyper: Hyper, beta: Array, sigma: float, flat: Sequence[int] = ()
+    marginal: Marginal, hyper: Hyper, beta: Array, sigma: float, flat: Sequence[int], regional: Array
 ) -> list[tuple[Array, Array]]:
     """The mean and sd of each level's effects, and last of their sum, at the GLS coefficients `beta`.
 
-    The coefficients listed in `flat` are integrated out under flat priors, and the others are held.
+    The coefficients listed in `flat` are integrated out under flat priors, and the others are held. The sum's sd
+    includes what they leave unknown of `regional` @ beta.
     """
     smoother, q, counts = Smoother(marginal, hyper), marginal.q, marginal.counts[:, None]
     means = marginal.residual_means(beta)[:, None]
@@ -48,7 +49,8 @@ def moments(
         return mean[:, 0], sigma * np.sqrt(variance + (loadings**2).sum(axis=1))
 
     parts = (split(marginal.tiers[1:], smoother.root @ x) for x in (shocks, root[:q]))
-    total = pair(fine + smoother.loadings @ shocks, slopes + coarse, own)
+    of_terms = regional @ marginal.basis @ directions @ root[q:]
+    total = pair(fine + smoother.loadings @ shocks, slopes + coarse + of_terms, own)
     return [pair(fine, slopes, own), *itertools.starmap(pair, zip(*parts, strict=True)), total]
 
 

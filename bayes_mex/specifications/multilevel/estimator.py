@@ -1,4 +1,4 @@
-"""Maximise the marginal likelihood, and for the other families iterate that on a working outcome."""
+"""Maximise the Gaussian likelihood of nested intercepts."""
 
 from __future__ import annotations
 
@@ -11,12 +11,9 @@ import numpy as np
 import scipy.interpolate
 import scipy.optimize
 
-from bayes_mex.components.families import Family, damped
-from bayes_mex.data.frame import Frame
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.optimize import Maximum, differences, grid_peaks, search
-from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
-from bayes_mex.specifications.multilevel.tiers import Tier
+from bayes_mex.numerics.optimize import Maximum, climb, differences, grid_peaks, search
+from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal
 
 _STRENGTHS = np.array([0.03, 0.15, 0.35, 0.7, 1.2, 2.0, 3.2, 5.0])
 _STEP = 1e-3
@@ -84,32 +81,8 @@ class Search:
         return [peak for peak in peaks if peak[0] > peaks[0][0] - 5]
 
     def climb(self, start: Array) -> Maximum:
-        """Trust-region Newton steps on differences."""
-        placed, steps = functools.partial(self._placed, start), np.full(self.free.sum(), _STEP)
-        cost = functools.cache(lambda x: -self.value(placed(np.array(x))))
-        slopes = functools.cache(lambda x: differences(lambda at: cost(tuple(at)), np.array(x), steps))
-
-        def gain(x: Array) -> float:
-            gradient, hessian = slopes(tuple(x))
-            curvatures, directions = np.linalg.eigh(hessian)
-            if curvatures[0] < -1e-2:
-                return math.inf
-            return float(((gradient @ directions) ** 2 / np.maximum(np.abs(curvatures), 1e-3)).sum())
-
-        def stop(x: Array) -> None:
-            if gain(x) < 1e-11:
-                raise StopIteration
-
-        x = scipy.optimize.minimize(
-            lambda x: cost(tuple(x)),
-            start[self.free],
-            jac=lambda x: slopes(tuple(x))[0],
-            hess=lambda x: slopes(tuple(x))[1],
-            method="trust-exact",
-            callback=stop,
-            options={"initial_trust_radius": 0.3, "max_trust_radius": 1.5, "gtol": 1e-8, "maxiter": 60},
-        ).x
-        return Maximum(placed(x), -cost(tuple(x)), gain(x) < 1e-4)
+        end = climb(lambda x: self.value(self._placed(start, x)), start[self.free], _STEP)
+        return Maximum(self._placed(start, end.point), end.value, end.converged)
 
     def maximum(self, start: Array | None = None) -> Found:
         """The global maximum, or with `start` the nearest."""
@@ -195,38 +168,3 @@ class Solution:
 def maximum_likelihood(marginal: Marginal) -> Solution:
     found = Search(marginal).maximum()
     return Solution(marginal, found, marginal.value(found.hyper))
-
-
-def penalized_quasi_likelihood(
-    family: Family, tiers: Sequence[Tier], region: Array, frame: Frame
-) -> Solution:
-    """Breslow and Clayton (1993), with Laplace's approximation of the log-likelihood at the result."""
-    y, regressors, offset = frame.y, frame.regressors, 0.0 if frame.offset is None else frame.offset
-    k, (predictor, cuts) = regressors.shape[1], family.start(y)
-    extra = np.r_[cuts, np.ones(len(family.names) - len(cuts))]
-    found, change, searched = None, math.inf, False
-    for _ in range(40):
-        target, weights, columns, rows = family.working(y, predictor, extra)
-        rows = np.pad(rows, ((0, 0), (k, 0)))
-        marginal = Marginal(
-            tiers, region, np.column_stack([regressors, columns]), target - offset, weights, rows
-        )
-        # The global search is repeated once the weights have nearly settled.
-        again = not searched and change < 0.05
-        restart = None if found is None or again else np.where(found.point == 0, [0.1, 0.0], found.point)
-        found, searched = Search(marginal).maximum(restart), searched or again
-        beta = marginal.profile(found.hyper).beta
-        smoother, means = Smoother(marginal, found.hyper), marginal.residual_means(beta)[:, None]
-        effects = smoother.total(means)[:, 0]
-        step, cut_step = offset + regressors @ beta[:k] + effects[region] - predictor, beta[k:] - cuts
-        share, change = damped(step, cuts, cut_step)
-        predictor, cuts = predictor + share * step, cuts + share * cut_step
-        extra = family.most_likely(y, predictor, cuts)
-        if (change < 1e-4 and searched) or (weights.min() < 1e-9 and change > 0.5 and searched):
-            break
-    assert found is not None
-    penalty = effects @ smoother.pull(means)[:, 0]
-    loglik = family.log_density(y, predictor[None], extra[None]).sum() - (penalty + smoother.logdet) / 2
-    return Solution(
-        marginal, found, float(loglik), change < 1e-2, dict(zip(family.names, extra, strict=True))
-    )

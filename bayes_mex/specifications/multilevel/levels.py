@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex import conventions
+from bayes_mex.components.convolution import Convolution
 from bayes_mex.components.effects import dimension_of
 from bayes_mex.components.process import PROCESSES
+from bayes_mex.data.formula.design import Design
+from bayes_mex.data.formula.syntax import random_terms
 from bayes_mex.data.read.columns import adopt_column, find_column
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align, require_column
@@ -35,7 +38,11 @@ class Level:
     weights
         Anything that `Weights` accepts. Without weights the effects are independent: b = f.
     process
-        "sar" is (I − rho_<column> W) b = f, and "mess" is exp(alpha_<column> W) b = f.
+        "sar" is (I − rho_<column> W) b = f, and "mess" is exp(alpha_<column> W) b = f. With "bym2", b has the
+        standard deviation sigma_<column>, and the share mixing_<column> of its variance is spatially smooth.
+    slopes
+        Terms of the formula whose coefficients vary by unit too. Each has sigma_<column>_<term>, and
+        cor_<column>_<term> with the intercept. With weights, they follow the same process.
 
     Examples
     --------
@@ -47,18 +54,25 @@ class Level:
     column: str
     weights: Any = None
     process: str = "sar"
+    slopes: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
             raise BayesMexError(
                 f"A Level takes the name of a column first, not {type(self.column).__name__}."
             )
-        check_choice("process", self.process, ("sar", "mess"))
+        check_choice("process", self.process, ("sar", "mess", "bym2"))
         if self.weights is not None:
             object.__setattr__(self, "weights", Weights(self.weights))
+        elif self.process == "bym2":
+            raise BayesMexError(f"process='bym2' needs the neighbours of each {self.column}. Pass weights.")
+        slopes = [self.slopes] if isinstance(self.slopes, str) else self.slopes
+        if not isinstance(slopes, list | tuple) or not all(isinstance(term, str) for term in slopes):
+            raise BayesMexError(f"slopes must list terms of the formula, such as ['x'], not {self.slopes!r}.")
+        object.__setattr__(self, "slopes", tuple(slopes))
 
 
-def as_levels(given: Any, in_formula: Sequence[str]) -> list[Level]:
+def as_levels(given: Any, in_formula: Sequence[Level]) -> list[Level]:
     """From one or several levels or names of columns, and from the formula's terms (1 | g)."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     if not (items or in_formula) or not all(isinstance(item, Level | str) for item in items):
@@ -70,7 +84,34 @@ def as_levels(given: Any, in_formula: Sequence[str]) -> list[Level]:
     columns = [level.column for level in levels]
     if twice := sorted({name for name in columns if columns.count(name) > 1}):
         raise BayesMexError(f"levels lists {examples(twice)} twice. Give each level a column of its own.")
-    return levels + [Level(name) for name in dict.fromkeys(in_formula) if find_column(columns, name) is None]
+    merged = dict(zip(columns, levels, strict=True))
+    for term in in_formula:
+        level = merged.get(find_column(list(merged), term.column), term)
+        merged[level.column] = replace(level, slopes=tuple(dict.fromkeys([*level.slopes, *term.slopes])))
+    return list(merged.values())
+
+
+def formula_levels(
+    formula: str, tables: Sequence[pd.DataFrame]
+) -> tuple[list[Level], dict[str, Sequence[str]]]:
+    """The levels of the formula's terms, and the columns that those named a:b combine. The tables gain these."""
+    levels, combined = [], dict[str, Sequence[str]]()
+    for columns, slopes, nested in random_terms(formula):
+        name, complete = columns[-1], [t for t in tables if all(adopt_column(t, own) for own in columns)]
+        repeats = any(t[list(columns)].dropna().drop_duplicates()[name].duplicated().any() for t in complete)
+        if len(columns) > 1 and (repeats or not nested):
+            combined[name := ":".join(columns)] = columns
+            for table in complete or tables[:1]:
+                add_combination(table, name, columns)
+        levels.append(Level(name, slopes=slopes))
+    return levels, combined
+
+
+def add_combination(table: pd.DataFrame, name: str, columns: Sequence[str]) -> None:
+    for column in columns:
+        require_column(table, column, "The level's column")
+    first, *others = (table[column].astype(str) for column in columns)
+    table[name] = first.str.cat(others, sep=":").where(table[list(columns)].notna().all(axis=1))
 
 
 def locate(values: pd.Series, known: pd.Index) -> Array:
@@ -94,37 +135,41 @@ def _distinct(values: pd.Series) -> pd.Index:
 
 
 def finest_first(levels: list[Level], data: pd.DataFrame, regions: pd.DataFrame | None) -> list[Level]:
-    """The levels, led by the one with the most regions."""
+    """The levels, led by the one with the most regions. With a table of regions, that is one of its columns."""
     table = data if regions is None else regions
     for level in levels:
-        adopt_column(data, level.column)
-        if not adopt_column(table, level.column):
+        if not any([adopt_column(data, level.column), adopt_column(table, level.column)]):
             raise BayesMexError(
                 f"The level {level.column!r} is not a column of {'the data' if regions is None else 'regions'}. "
                 f"{suggestion(level.column, table.columns)}"
             )
-    finest = max(levels, key=lambda level: table[level.column].nunique())
+    if not (listed := [level for level in levels if level.column in table.columns]):
+        name = levels[0].column
+        raise BayesMexError(
+            f"The level {name!r} is not a column of regions. {suggestion(name, table.columns)}"
+        )
+    finest = max(listed, key=lambda level: table[level.column].nunique())
     require_column(data, finest.column, "The finest level's column")
     return [finest, *(level for level in levels if level is not finest)]
 
 
-def _refuse_two_parents(table: pd.DataFrame, key: str, parent: str, where: str) -> None:
+def _torn(table: pd.DataFrame, key: str, parent: str) -> pd.Index:
     counts = table.groupby(key, observed=True, sort=False)[parent].nunique()
-    if len(torn := counts.index[counts > 1]):
-        raise BayesMexError(
-            f"{key} {examples(torn)} has more than one {parent} in {where}, but a region must have one parent. "
-            f"Correct the rows, or, if ids repeat across {parent}, make them unique."
-        )
+    return counts.index[counts > 1]
 
 
 def checked_regions(regions: pd.DataFrame, levels: list[Level], regressors: Sequence[str]) -> pd.DataFrame:
     """The used columns of the table of regions."""
-    key, *parents = columns = [level.column for level in levels]
+    key, *parents = columns = [level.column for level in levels if level.column in regions.columns]
     table = pd.DataFrame(regions[list(dict.fromkeys([*columns, *regressors]))]).reset_index(drop=True)
     if table[key].isna().any():
         raise BayesMexError(f"{key} is missing in {table[key].isna().sum():,} rows of regions. Remove them.")
     for parent in parents:
-        _refuse_two_parents(table, key, parent, "regions")
+        if len(torn := _torn(table, key, parent)):
+            raise BayesMexError(
+                f"{key} {examples(torn)} has more than one {parent} in regions, but a region must have one parent. "
+                f"Correct the rows. If {parent} crosses {key}, give it in the data alone."
+            )
     if len(twice := table[key][table[key].duplicated()].unique()):
         raise BayesMexError(
             f"regions lists {key} {examples(twice)} more than once. Give each region one row."
@@ -197,27 +242,46 @@ def build_tiers(
     levels: list[Level], data: pd.DataFrame, regions: pd.DataFrame | None
 ) -> tuple[list[Tier], Array]:
     """The levels with their ids and filters, and which of the finest regions have known parents."""
-    key, table = levels[0].column, data if regions is None else regions
-    owner = "the data" if regions is None else "regions"
-    tiers: list[Tier] = []
+    key, tiers = levels[0].column, list[Tier]()
     for level in levels:
+        column = level.column
+        table = regions if regions is not None and column in regions.columns else data
         closed = regions is not None and not tiers
-        listed = _plain(table[key]) if closed else _distinct(table[level.column])
-        ids, weights = _units(level, listed, table, owner, closed)
+        listed = _plain(table[key]) if closed else _distinct(table[column])
+        ids, weights = _units(level, listed, table, "the data" if table is data else "regions", closed)
+        of_region, crosses = np.arange(len(ids)), bool(tiers) and len(_torn(table, key, column)) > 0
         if tiers:
-            _refuse_two_parents(table, key, level.column, owner)
-            child, parent = locate(table[key], tiers[0].ids), locate(table[level.column], ids)
+            child, parent = locate(table[key], tiers[0].ids), locate(table[column], ids)
             of_region, both = np.full(tiers[0].size, -1), (child >= 0) & (parent >= 0)
             of_region[child[both]] = parent[both]
-        else:
-            of_region = np.arange(len(ids))
-        column = level.column
-        process = None if weights is None else PROCESSES[level.process](weights.matrix, column)
+        law: dict[str, Any] = {}
+        if weights is not None and level.process == "bym2":
+            law["convolution"] = Convolution(weights.matrix, column)
+        elif weights is not None:
+            law["process"] = PROCESSES[level.process](weights.matrix, column)
         tiers.append(
-            Tier(column, ids.rename(column), dimension_of(column), of_region, weights, process=process)
+            Tier(column, ids.rename(column), dimension_of(column), of_region, weights, crosses, **law)
         )
-    placed = np.all([tier.of_region >= 0 for tier in tiers], axis=0)
+    placed = np.all([tier.of_region >= 0 for tier in tiers if not tier.crosses], axis=0)
     for tier in tiers:
         # Such a region has no observation, so any parent gives the same likelihood.
         np.maximum(tier.of_region, 0, out=tier.of_region)
     return tiers, placed
+
+
+def codes(tier: Tier, region: Array, data: pd.DataFrame) -> Array:
+    """Each row's unit, given its finest region."""
+    return locate(data[tier.column], tier.ids) if tier.crosses else tier.of_region[region]
+
+
+def notice_near_nesting(design: Design, tiers: Sequence[Tier]) -> None:
+    """A level that crosses only a few regions is more often a slip than a design."""
+    key = tiers[0].column
+    repeated = int((design.data[key].value_counts() > 1).sum())
+    for column in (tier.column for tier in tiers if tier.crosses):
+        if 0 < len(torn := _torn(design.data, key, column)) <= 0.2 * repeated:
+            design.notice(
+                f"{key} {examples(torn)} has more than one {column} in the data, so the two levels are taken as "
+                f"crossed. If a region must have one parent, correct those rows, or write (1 | {column}/{key}) for "
+                "ids that repeat."
+            )

@@ -19,17 +19,19 @@ from bayes_mex.components.priors import (
 from bayes_mex.components.process import notation
 from bayes_mex.components.structure import Structure, usual_defaults
 from bayes_mex.data.formula.design import Design
-from bayes_mex.data.formula.syntax import random_intercepts
 from bayes_mex.data.frame import Terms
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_raw_exposure
+from bayes_mex.data.weights.matching import require_column
 from bayes_mex.errors import BayesMexError, check_choice, collected, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.model import Model, read_priors
 from bayes_mex.specifications.multilevel import effects, inputs, results
 from bayes_mex.specifications.multilevel import levels as hierarchy
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
-from bayes_mex.specifications.multilevel.leave_out import StudentConditionals
+from bayes_mex.specifications.multilevel.laplace_engine import engine_for
+from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
+from bayes_mex.specifications.multilevel.regional import RegionTerms
 from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
@@ -55,16 +57,20 @@ class Multilevel(Model):
     data
         A DataFrame or a file's path, with a row for each observation and the finest level's column.
     levels
-        A `Level` for each set of effects, in any order. Each finest region lies in one unit of every other level.
-        A term (1 | g) in the formula adds the level g, with independent effects unless it is listed here.
+        A `Level` for each set of effects, in any order. They may be nested or crossed. A term (1 | g),
+        (1 + x | g) or (1 | a/b) in the formula adds levels, with independent effects unless they are listed here.
     regions
-        A row for each finest region, observed or not, with each level's column and the region regressors.
+        A row for each finest region, observed or not, with the region regressors and each level that
+        the regions are nested in.
     family
         "gaussian"; "student" (ε is `sigma` times a t variable with `nu` degrees of freedom); "ordinal"
-        (cumulative logits, with cutpoints in place of the intercept); "bernoulli" (logit); or "poisson" (log).
+        (cumulative logits, with cutpoints in place of the intercept); "bernoulli" or "binomial" (logit);
+        "poisson" or "negative_binomial" (log, with the variance μ + μ² / `theta`).
     offset
         A column or expression, such as "log(population)", that is added to the predictor. The formula's
         offset() does the same.
+    trials
+        Of a binomial outcome: a column, or one number for all rows.
     priors
         By parameter name, such as {"sigma_city": "HalfNormal(0.5)"}.
     missing
@@ -95,74 +101,86 @@ class Multilevel(Model):
         regions: Any = None,
         family: str = "gaussian",
         offset: str | None = None,
+        trials: str | int | None = None,
         priors: Mapping[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
         check_choice("family", family, FAMILIES)
+        inputs.check_trials(family, trials)
         table, listed = as_table(data), None if regions is None else as_table(regions)
-        levels = hierarchy.finest_first(
-            hierarchy.as_levels(levels, random_intercepts(formula)), table, listed
+        in_formula, combined = hierarchy.formula_levels(
+            formula, [table] if listed is None else [table, listed]
         )
+        levels = hierarchy.finest_first(hierarchy.as_levels(levels, in_formula), table, listed)
         columns = inputs.shared_columns(table, listed)
+        needed = [*itertools.chain(*combined.values()), *([trials] if isinstance(trials, str) else [])]
         if listed is not None:
-            used = inputs.formula_columns(formula, columns, offset)
+            used = [*inputs.formula_columns(formula, columns, offset), *needed]
             listed = hierarchy.checked_regions(listed, levels, [c for c in used if c in listed.columns])
             table = hierarchy.merge_regions(table, listed, levels)
+        if isinstance(trials, str):
+            require_column(table, trials, "trials")
         tiers, placed = hierarchy.build_tiers(levels, table, listed)
         reserved = ["sigma", "beta", *(name for t in tiers for name in (t.scale_name, t.spatial_name))]
-        reserved += ["nu"] * (family == "student")
+        reserved += {"student": ["nu"], "negative_binomial": ["theta"]}.get(family, [])
         design = Design(
             formula,
             table,
             inputs.row_labels(table),
             missing=missing,
-            structure=[tier.column for tier in tiers],
+            structure=[*(tier.column for tier in tiers), *needed],
             reserved=reserved,
             takes=["offset", "levels"],
             offset=offset,
             outcome=FAMILIES[family].outcome_kind,
         )
-        region = hierarchy.locate(design.data[tiers[0].column], tiers[0].ids)
         law = FAMILIES[family].of(design)
         if law.takes_exposure:
             notice_raw_exposure(design)
         terms = Terms.of(design, intercept=not law.cut_names)
         if law.cut_names:
             terms = terms.without_redundant(lambda columns: columns - columns.mean(axis=0), "cutpoints")
+        for tier, level in zip(tiers, levels, strict=True):
+            tier.slopes = inputs.slope_terms(design, terms, level)
+        region = hierarchy.locate(design.data[tiers[0].column], tiers[0].ids)
         frame = inputs.RegionFrame(
             terms=terms,
             y=design.y,
             regressors=terms.regressors(design.matrix),
             labels=design.labels,
             offset=design.offset,
-            codes=inputs.level_codes(tiers, region),
+            trials=inputs.read_trials(trials, design.data.copy(), design.labels),
+            codes={tier.column: hierarchy.codes(tier, region, design.data) for tier in tiers},
             tiers=tiers,
             placed=placed,
             regions=listed,
+            combined=combined,
+            trials_argument=trials,
         )
         inputs.check_terms(frame, law.cut_names)
-        regional, matrix = inputs.region_regressors(design, listed, region, tiers[0].ids)
-        regional, matrix = regional[terms.own], terms.regressors(matrix)
-        inputs.check_sizes(tiers, region)
+        inputs.check_levels(frame)
+        inputs.check_successes(frame)
+        hierarchy.notice_near_nesting(design, tiers)
         if not placed.all():
             design.notice(
                 f"{tiers[0].column} {examples(tiers[0].ids[~placed])} has no observation and no known "
                 "parent, so it has effects but no total effect. Pass regions= to place it."
             )
+        regional = RegionTerms.of(terms, listed, region, tiers[0].ids)
+        defaults = partial(_defaults, regional.stated)
         structure = Structure(
-            frame, law, random=tiers, priors=read_priors(priors), defaults=partial(_defaults, regional)
+            frame, law.on(frame), random=tiers, priors=read_priors(priors), defaults=defaults
         )
-        self.engine = MultilevelEngine(structure, tiers, placed, regional, matrix[:, regional])
-        super().__init__(
-            structure, levels=levels, regions=listed, family=family, offset=offset, missing=missing
-        )
+        self.engine = engine_for(structure, tiers, placed, regional)
+        options = {"family": family, "offset": offset, "missing": missing, "trials": trials}
+        super().__init__(structure, levels=levels, regions=listed, **options)
 
     def estimate(self, *, robust: bool = False) -> results.MultilevelEstimate:
         """Quasi-maximum likelihood, with errors that allow for skewness and kurtosis at every level.
 
         `robust=True` also lets the coefficients' errors allow for unequal variances of ε. For Student-t
-        errors this is maximum likelihood, with the observed information. For the discrete families it is
-        penalised quasi-likelihood, an approximation that seeds `fit`.
+        errors this is maximum likelihood, with the observed information. So it is with slopes, crossed levels
+        or BYM2, and for the discrete families, whose likelihood is Laplace's approximation.
         """
         check_choice("robust", robust, (False, True))
         if robust and isinstance(self.structure.family, Student):
@@ -174,6 +192,10 @@ class Multilevel(Model):
             raise BayesMexError(
                 "robust=True needs family='gaussian': a discrete outcome has no free variance."
             )
+        if robust and not isinstance(self.engine, NestedEngine):
+            raise BayesMexError(
+                "robust=True needs nested levels of intercepts, and not BYM2. Leave it out, or simplify the levels."
+            )
         return results.estimate(self, robust)
 
     @classmethod
@@ -183,65 +205,75 @@ class Multilevel(Model):
     @property
     def equation(self) -> str:
         structure, tiers = self.structure, self.engine.tiers
-        parts = ["X β", *["offset"] * (structure.frame.offset is not None), *(f"b_{t.column}" for t in tiers)]
+        parts = ["X β", *["offset"] * (structure.frame.offset is not None)]
+        for tier in tiers:
+            parts += [f"b_{tier.column}", *(f"b_{tier.column}_{term} {term}" for term in tier.slopes)]
         total = " + ".join([*parts, *["ε"] * structure.family.additive])
         laws = [f"{notation(t.process, f'b_{t.column}')} = f_{t.column}" for t in tiers if t.process]
+        laws += [f"b_{t.column} ~ BYM2({t.scale_name}, {t.spatial_name})" for t in tiers if t.convolution]
         return ", ".join([f"{structure.family.link} {total}", *laws])
 
     @property
     def remedies(self) -> Mapping[str, Remedy]:
-        if self.engine.gaussian:
+        if self.engine.gaussian and isinstance(self.engine, NestedEngine):
             return {"tails": Remedy("Pass family='student'.", ROBUST.options)}
-        other_family = Remedy(f"{RESCALE.text} Or pass robust=True with family='gaussian'.")
+        other_model = RESCALE
+        if not self.engine.gaussian:
+            other_model = Remedy(f"{RESCALE.text} Or pass robust=True with family='gaussian'.")
         wider = Remedy("Report the estimate's intervals beside the posterior's, and check the priors.")
-        return {"skewness": RESCALE, "unequal_variances": other_family, "sandwich": wider}
+        tails = Remedy(f"{RESCALE.text} Or pass family='student', with nested levels of intercepts.")
+        remedies = {"skewness": RESCALE, "unequal_variances": other_model, "sandwich": wider}
+        return remedies | ({"tails": tails} if self.engine.gaussian else {})
 
     def _sample_facts(self) -> dict[str, str]:
-        facts = super()._sample_facts()
+        facts, finest = super()._sample_facts(), self.engine.tiers[0]
+        if (trials := self.arguments["trials"]) is not None:
+            facts["Trials"] = str(trials)
         for tier in self.engine.tiers:
             empty = int((self.engine.sizes(tier) == 0).sum())
-            kind = f"{tier.size:,} units, independent" if tier.weights is None else str(tier.weights)
-            facts[f"Level {tier.column}"] = kind + f"; {empty:,} without observations" * bool(empty)
+            parts = [f"{tier.size:,} units, independent" if tier.weights is None else str(tier.weights)]
+            parts += [f"{empty:,} without observations"] * bool(empty)
+            parts += [f"crossed with {finest.column}"] * tier.crosses
+            parts += [f"slopes of {', '.join(tier.slopes)}"] * bool(tier.slopes)
+            parts += ["BYM2 takes each neighbour with equal weight"] * bool(
+                tier.convolution and tier.convolution.is_listed
+            )
+            facts[f"Level {tier.column}"] = "; ".join(parts)
         return facts
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
-        engine, frame, family = self.engine, self.structure.frame, self.structure.family
-        if isinstance(family, Student):
-            return StudentConditionals(self.structure, family, engine.tiers[0], draws)
-        if not engine.gaussian:
-            return super().pointwise(draws)
-        return effects.conditionals(
-            *engine.given(draws), engine.region, frame.regressors, frame.y_less_offset
-        )
+        return self.engine.pointwise(draws)
+
+    def _collapses(self) -> NestedEngine | None:
+        """The engine, if the effects can be integrated out in closed form."""
+        return self.engine if self.engine.gaussian and isinstance(self.engine, NestedEngine) else None
 
     def _table(self, plan: Plan) -> Likelihood | None:
         from bayes_mex.specifications.multilevel.collapsed import CollapsedTable
 
         columns = len(self.terms) + sum(tier.size for tier in self.engine.tiers[1:])
-        if plan.robust or not self.engine.gaussian or columns > _MOST_COLUMNS:
+        if plan.robust or (engine := self._collapses()) is None or columns > _MOST_COLUMNS:
             return super()._table(plan)
-        return CollapsedTable(self.engine, self.engine.start(plan.start))
+        return CollapsedTable(engine, engine.start(plan.start))
 
     def _direct(self, plan: Plan) -> Direct:
-        from bayes_mex.backend.direct import Direct
-
-        return Direct(self.structure, self.engine.start(plan.start))
+        return self.engine.direct(self.engine.start(plan.start))
 
     def _closed_form(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> Sampled | None:
         """The paper's empirical Bayes, which has flat priors on the individual regressors."""
-        parameters = self.structure.parameters
+        parameters, engine = self.structure.parameters, self._collapses()
         own_priors = any(p.given and p.role == "coefficient" for p in parameters.values())
-        if not plan.fixed or plan.robust or own_priors or not self.engine.gaussian or not self.terms:
+        if not plan.fixed or plan.robust or own_priors or engine is None or not self.terms:
             return None
-        draws = self.engine.empirical_bayes(plan.estimate.params, settings.chains * settings.draws, rng)
+        draws = engine.empirical_bayes(plan.estimate.params, settings.chains * settings.draws, rng)
         priors = {name: "flat" if p.role == "coefficient" else "fixed" for name, p in parameters.items()}
         return Sampled.independent(draws, self.terms, settings.chains, priors)
 
     def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        if (engine := self._collapses()) is None:
+            return
         with collected() as problems:
-            sampled.add_effects(
-                self.engine.tiers, lambda draws: effects.draw_effects(*self.engine.given(draws), rng)
-            )
+            sampled.add_effects(engine.tiers, lambda draws: effects.draw_effects(*engine.given(draws), rng))
         sampled.problems += problems
 
     def posterior_class(self) -> type[Posterior]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +18,10 @@ from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
 from bayes_mex.specifications.multilevel.covariance import Sandwich
-from bayes_mex.specifications.multilevel.engine import MultilevelEngine
+from bayes_mex.specifications.multilevel.laplace_engine import LaplaceEngine
+from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
 from bayes_mex.specifications.multilevel.tails import MOST_NU, StudentSolution
+from bayes_mex.specifications.multilevel.tiers import Tier
 
 
 class MultilevelEstimate(Estimate):
@@ -27,46 +30,66 @@ class MultilevelEstimate(Estimate):
     Their intervals are too narrow where effects are weak. Report those of `fit()`.
     """
 
-    def effects(self, level: str, prob: float = 0.95) -> pd.DataFrame:
-        """The conditional mean and sd of a level's effects, by region id."""
-        table = self.model.engine.plug_in(self.params, level, prob)
-        return Summary.of(
-            table, f"Effects of {level} at the estimate, with {100 * prob:g}% plug-in intervals"
-        )
+    def effects(self, level: str, prob: float = 0.95, *, term: str | None = None) -> pd.DataFrame:
+        """The conditional mean and sd of a level's effects, or of its slopes of a `term`, by region id."""
+        table = self.model.engine.plug_in(self.params, level, prob, term)
+        title = f"{effects_title(level, term)} at the estimate, with {100 * prob:g}% plug-in intervals"
+        return Summary.of(table, title)
 
     def total_effects(self, prob: float = 0.95) -> pd.DataFrame:
         """The same for d: the intercept, the region regressors' part and every level's effect."""
         table = self.model.engine.plug_in(self.params, None, prob)
+        self.model.engine.warn_of_omitted_terms()
         return Summary.of(
             table, f"Total regional effects at the estimate, with {100 * prob:g}% plug-in intervals"
         )
 
 
-def _interior(engine: MultilevelEngine) -> tuple[dict[str, tuple[int, bool]], list[str]]:
-    """The levels' parameters that lie inside their ranges, and what to say of the others."""
-    found, inside, problems = engine.solution.found, {}, []
-    for at, (tier, ratio, value) in enumerate(
-        zip(engine.tiers, found.hyper.ratios, found.hyper.values, strict=True)
-    ):
-        if ratio == 0:
+def effects_title(level: str, term: str | None) -> str:
+    return f"Effects of {level}" + ("" if term is None else f" on the slope of {term}")
+
+
+def _on_edges(tiers: Sequence[Tier], values: Mapping[str, float]) -> tuple[set[str], list[str]]:
+    """The levels' parameters that have no standard error, and what to say of them."""
+    names, problems = set[str](), []
+    for tier in tiers:
+        spatial, zero = tier.spatial_name, [name for name in tier.scale_names if values[name] == 0]
+        if len(zero) == len(tier.names):
+            names |= {*zero, spatial, *tier.correlations}
             problems.append(
-                f"{tier.scale_name} is estimated at zero, where it has no standard error"
-                + (f" and {tier.spatial_name} is not identified (it is shown as 0)" if tier.process else "")
+                f"{' and '.join(zero)} is estimated at zero, where it has no standard error"
+                + (
+                    f" and {spatial} is not identified (it is shown as {values[spatial]:g})"
+                    if spatial
+                    else ""
+                )
                 + ". Plug-in intervals of these effects have no width; those of the default fit() do."
             )
             continue
-        inside[tier.scale_name] = at, False
-        if tier.process is not None and abs(value) < tier.search_limit * (1 - 1e-6):
-            inside[tier.spatial_name] = at, True
-        elif tier.process is not None:
-            problems.append(
-                f"{tier.spatial_name} is estimated at the limit of its search, {value:.4g}, where it has no "
-                "standard error. The data say little about it: use the default fit()."
-            )
-    return inside, problems
+        limits = dict.fromkeys(tier.correlations, (-1.0, 1.0)) | dict.fromkeys(zero, (0.0, math.inf))
+        if spatial:
+            limits[spatial] = (0.0, 1.0) if tier.convolution else (-tier.search_limit, tier.search_limit)
+        for name, ends in limits.items():
+            if any(math.isclose(values[name], end, rel_tol=1e-6, abs_tol=1e-12) for end in ends):
+                names.add(name)
+                problems.append(
+                    f"{name} is estimated at the limit of its search, {values[name]:.4g}, where it has no "
+                    "standard error. The data say little about it: use the default fit()."
+                )
+    return names, problems
 
 
-def _rivals(engine: MultilevelEngine) -> dict[str, Any]:
+def _interior(engine: NestedEngine) -> tuple[dict[str, tuple[int, bool]], list[str]]:
+    """The levels' parameters that lie inside their ranges, each with its level and whether it is spatial."""
+    hyper, values, places = engine.solution.found.hyper, dict[str, float](), dict[str, tuple[int, bool]]()
+    for at, tier in enumerate(engine.tiers):
+        values |= {tier.scale_name: hyper.ratios[at], tier.spatial_name: hyper.values[at]}
+        places |= {tier.scale_name: (at, False), tier.spatial_name: (at, True)}
+    on_edges, problems = _on_edges(engine.tiers, values)
+    return {name: place for name, place in places.items() if name and name not in on_edges}, problems
+
+
+def _rivals(engine: NestedEngine) -> dict[str, Any]:
     """An estimate's details of the modes of the spatial parameters."""
     spatial = [at for at, tier in enumerate(engine.tiers) if tier.process]
     limits = np.array([engine.tiers[at].search_limit for at in spatial])
@@ -75,26 +98,21 @@ def _rivals(engine: MultilevelEngine) -> dict[str, Any]:
 
 
 def _covariance(
-    engine: MultilevelEngine, sandwich: Sandwich, inside: Sequence[str], robust: bool
+    engine: NestedEngine, sandwich: Sandwich, inside: Sequence[str], robust: bool
 ) -> tuple[Array, dict[str, Any]]:
     """The root over all parameters, which is NaN for those at a boundary, and the shape of each source of error."""
     profile, marginal, structure = sandwich.profile, sandwich.marginal, engine.structure
-    shape, added, details = None, None, {}
-    if engine.gaussian:
-        regressors, region = structure.frame.regressors, engine.region
-        residuals = structure.frame.y_less_offset - regressors @ profile.beta
-        within = (residuals - marginal.residual_means(profile.beta)[region]) / profile.sigma
-        shape, sources = sandwich.shape(within, region), ["errors", *(tier.column for tier in engine.tiers)]
-        details = {name: dict(zip(sources, x.tolist(), strict=True)) for name, x in vars(shape).items()}
-        added = sandwich.heteroskedasticity(within, region, regressors) if robust else None
+    regressors, region = structure.frame.regressors, engine.region
+    residuals = structure.frame.y_less_offset - regressors @ profile.beta
+    within = (residuals - marginal.residual_means(profile.beta)[region]) / profile.sigma
+    shape, sources = sandwich.shape(within, region), ["errors", *(tier.column for tier in engine.tiers)]
+    details = {name: dict(zip(sources, x.tolist(), strict=True)) for name, x in vars(shape).items()}
+    added = sandwich.heteroskedasticity(within, region, regressors) if robust else None
     inner, k = sandwich.root(shape, added), marginal.k
-    log_sigma: Array = inner[k] if engine.gaussian else np.zeros(len(inner))
     rows = dict(zip(structure.parameters, profile.sigma * inner[:k], strict=False))
-    rows["sigma"] = profile.sigma * log_sigma
-    for name, (level, spatial), row in zip(
-        inside, sandwich.parameters, inner[k + engine.gaussian :], strict=True
-    ):
-        rows[name] = row if spatial else sandwich.hyper.ratios[level] * profile.sigma * (row + log_sigma)
+    rows["sigma"] = profile.sigma * inner[k]
+    for name, (level, spatial), row in zip(inside, sandwich.parameters, inner[k + 1 :], strict=True):
+        rows[name] = row if spatial else sandwich.hyper.ratios[level] * profile.sigma * (row + inner[k])
     return np.array([rows.get(name, np.full(len(inner), np.nan)) for name in structure.parameters]), details
 
 
@@ -107,7 +125,7 @@ def _not_told_apart(names: Sequence[str]) -> str:
 
 
 def _student_estimate(model: Specification, solution: StudentSolution) -> MultilevelEstimate:
-    engine: MultilevelEngine = model.engine
+    engine: NestedEngine = model.engine
     terms, names, hyper = model.structure.terms, list(model.structure.parameters), solution.found.hyper
     order = [*terms, "sigma", "nu", *(t.scale_name for t in engine.tiers)]
     order += [tier.spatial_name for tier in engine.tiers]
@@ -141,8 +159,37 @@ def _student_estimate(model: Specification, solution: StudentSolution) -> Multil
     )
 
 
+def _laplace_estimate(model: Specification, engine: LaplaceEngine) -> MultilevelEstimate:
+    solution, family, names = engine.solution, model.structure.family, list(model.structure.parameters)
+    on_edges, problems = _on_edges(engine.tiers, solution.values)
+    if solution.family_at_limit:
+        on_edges, problems = on_edges | set(family.names), [*problems, family.limit]
+    if not solution.mode.settled:
+        problems = [
+            "The estimate did not converge: some coefficient grows without limit, as when a regressor predicts "
+            "the outcome perfectly (separation). Do not report it. Drop that term, or use fit(), whose priors bound it."
+        ]
+    elif not solution.converged:
+        problems.append(_not_told_apart([name for name in names if name not in engine.laplace.names]))
+    likelihood = "maximum likelihood" + " by Laplace's approximation" * (not engine.gaussian)
+    return MultilevelEstimate.of(
+        model,
+        {name: solution.values[name] for name in names},
+        np.array([solution.root[name] * (np.nan if name in on_edges else 1.0) for name in names]),
+        loglik=solution.mode.loglik,
+        method=f"{likelihood}, with errors from the observed information",
+        converged=solution.converged,
+        problems=problems,
+        details=rival_details(
+            solution.modes, [tier.spatial_name for tier in engine.tiers if tier.spatial_name]
+        ),
+    )
+
+
 def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
-    engine: MultilevelEngine = model.engine
+    if isinstance(model.engine, LaplaceEngine):
+        return _laplace_estimate(model, model.engine)
+    engine: NestedEngine = model.engine
     solution, names = engine.solution, list(model.structure.parameters)
     if isinstance(solution, StudentSolution):
         return _student_estimate(model, solution)
@@ -150,8 +197,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
     inside, problems = _interior(engine)
     sandwich = Sandwich(marginal, hyper, list(inside.values()))
     profile = sandwich.profile
-    values = {"sigma": profile.sigma, **solution.of_family}
-    values |= dict(zip(names[: marginal.k], profile.beta, strict=True))
+    values = {"sigma": profile.sigma} | dict(zip(names[: marginal.k], profile.beta, strict=True))
     for tier, ratio, value in zip(engine.tiers, hyper.ratios, hyper.values, strict=True):
         values |= {tier.scale_name: ratio * profile.sigma, tier.spatial_name: value}
 
@@ -161,12 +207,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         )[0]
 
     root, details = np.full((len(names), len(names)), np.nan), dict[str, Any]()
-    if not solution.settled:
-        problems.append(
-            "The estimate did not converge: some coefficient grows without limit, as when a regressor predicts "
-            "the outcome perfectly. Do not report it. Drop that term, or use fit(), whose priors bound it."
-        )
-    elif not (solution.found.converged and sandwich.identified):
+    if not (solution.found.converged and sandwich.identified):
         problems.append(_not_told_apart(names[marginal.k :]))
     else:
         root, details = _covariance(engine, sandwich, list(inside), robust)
@@ -180,7 +221,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         {name: values[name] for name in names},
         root,
         loglik=solution.loglik,
-        method=method if engine.gaussian else "penalised quasi-likelihood, with Laplace's log-likelihood",
+        method=method,
         converged=bool(np.isfinite(root).any()),
         robust=robust,
         problems=problems,

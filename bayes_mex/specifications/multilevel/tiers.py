@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.effects import Random
+from bayes_mex.components.varying import Varying
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
@@ -20,15 +20,15 @@ DENSE_REGIONS = 4_000  # the most regions whose covariance is formed: coarser an
 
 
 @dataclass(eq=False)
-class Tier(Random):
-    """Random effects in a hierarchy. `of_region` has this level's unit for each of the finest regions."""
+class Tier(Varying):
+    """Random effects in a hierarchy.
+
+    `of_region` has this level's unit for each of the finest regions. It means nothing if the level `crosses` them.
+    """
 
     of_region: Array
     weights: Weights | None = None
-
-    @property
-    def spatial_name(self) -> str:
-        return self.process.name if self.process else ""
+    crosses: bool = False
 
     @property
     def search_limit(self) -> float:
@@ -50,13 +50,28 @@ class Tier(Random):
         return float(np.sqrt(np.mean(self.solve(value, probes) ** 2)))
 
     def given_the_others(self, draws: Draws, units: Array) -> tuple[Array, Array]:
-        """Under the prior given the other units' effects: each effect less its mean, and its sd. Draws by units."""
-        effects, values = draws.vectors[self.name], self.spatial_value(draws)
+        """Under the prior given all other effects: each intercept less its mean, and its sd. Draws by units."""
+        # A unit's own slopes tell of its intercept through the first row of their precision.
+        root = self.root_matrix(draws)
+        root = root + 1e-12 * (np.abs(root).max(axis=2) + 1e-100)[..., None] * np.eye(len(self.names))
+        inverse = np.linalg.inv(root)
+        first = np.einsum("si,sij->js", inverse[..., 0], inverse)[..., None]
+        effects: Any = sum(
+            weight / first[0] * draws.vectors[name] for weight, name in zip(first, self.names, strict=True)
+        )
         pulls = np.empty((len(draws), len(units)))
-        for part in chunks(len(draws), self.size):
-            pulls[part] = self.apply(values[part], self.apply(values[part], effects[part].T), True)[units].T
-        precisions = self._precisions(values, units)
-        return pulls / precisions, draws[self.scale_name][:, None] / np.sqrt(precisions)
+        if (law := self.convolution) is None:
+            values = self.spatial_value(draws)
+            for part in chunks(len(draws), self.size):
+                pulls[part] = self.apply(values[part], self.apply(values[part], effects[part].T), True)[
+                    units
+                ].T
+            precisions = self._precisions(values, units)
+        else:
+            precisions = np.empty(pulls.shape)
+            for at, mixing in enumerate(draws[law.name]):
+                pulls[at], precisions[at] = (own[units] for own in law.conditionals(mixing, effects[at]))
+        return pulls / precisions, 1 / np.sqrt(first[0] * precisions)
 
     def _precisions(self, values: Array, units: Array) -> Array:
         """The diagonal of S'S, values by units."""

@@ -291,5 +291,6 @@ def _defaults(structure: Structure) -> dict[str, Parameter]:
     parameters |= {process.name: process.default for process in structure.filters}
     parameters["sigma"] = scale_default(y.std())
     for effects in structure.random:  # without an intercept, the effects carry the outcome's level
-        parameters |= effects.defaults(y.std() if INTERCEPT in structure.terms else np.sqrt(np.mean(y * y)))
+        spread = y.std() if INTERCEPT in structure.terms else np.sqrt(np.mean(y * y))
+        parameters |= effects.defaults(spread, structure.frame)
     return parameters

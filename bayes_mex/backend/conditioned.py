@@ -1,0 +1,195 @@
+"""The exact density of a model with random effects, in the coordinates of a `Conditional`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.direct import Direct
+from bayes_mex.backend.equation import Equation
+from bayes_mex.backend.ops.cholesky import Assembled, GraphFactor
+from bayes_mex.backend.ops.filter import GraphProcess, Multiplied
+from bayes_mex.backend.symbolic import AS_INPUTS, constant, integers
+from bayes_mex.components.approximation import Block
+from bayes_mex.components.conditional import Conditional
+from bayes_mex.components.latent import Field
+from bayes_mex.components.priors import Parameter
+from bayes_mex.components.start import Start
+from bayes_mex.components.structure import Structure
+from bayes_mex.components.varying import Varying
+from bayes_mex.numerics.algebra import NUMERIC, Algebra
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.cholesky import Pattern
+
+
+class Conditioned(Direct):
+    def __init__(self, structure: Structure, start: Start, conditional: Conditional) -> None:
+        super().__init__(structure, start)
+        self.conditional, self.latent = conditional, conditional.latent
+
+    def build(self, builder: Builder) -> Any:
+        structure, family, conditional = self.structure, self.structure.family, self.conditional
+        builder.laplace = False
+        for level in self.latent.levels:
+            self._add_scales(builder, level)
+        own = [builder[name] for name in family.names if name not in family.cut_names]
+        extra = pt.stack(own) if own else constant(np.zeros(0))
+        given = builder.given(conditional.given) if conditional.given else None
+        unknowns = self._unknowns(builder, given)
+
+        first, k = self.latent.size, len(conditional.free)
+        placing = np.eye(len(structure.terms))
+        free = unknowns[integers(first + np.arange(k))]
+        beta = pt.dot(constant(placing[:, conditional.free] @ conditional.basis), free) if k else 0.0
+        if given is not None:
+            beta = beta + pt.dot(constant(placing[:, list(conditional.given)]), given)
+        beta = builder.coefficients(conditional.given, beta)
+        if count := len(family.cut_names):
+            cuts, centre = unknowns[integers(first + k + np.arange(count))], conditional.extra[:count]
+            cuts = self._cutpoints(builder, Block(centre, np.eye(count)), cuts - constant(centre))
+            extra = pt.concatenate([cuts, extra]) if own else cuts
+
+        effects: dict[str, Any] = {}
+        for level in self.latent.levels:
+            effects |= self._level_effects(builder, level, unknowns)
+        formula, y = Equation(structure, builder, AS_INPUTS), structure.frame.observed.to_numpy()
+        return pm.Potential("likelihood", formula.log_density(y, formula.predictor(beta, effects), extra))
+
+    def _add_scales(self, builder: Builder, level: Varying) -> None:
+        """The data fix the size of a field's contrasts, so a matrix-exponential one's scale follows its gain."""
+        unit = 1.0
+        if (modes := self.conditional.modes.get(level)) and level.process:
+            sizes, values = modes.vectors.var(axis=0), modes.values
+            seed = self.start.of(level.process.name, self.structure.parameters[level.process.name])[0]
+            shares = sizes * np.exp(-2 * seed * values)
+            growth = pt.exp(constant(-2 * values) * (builder[level.process.name] - constant(seed)))
+            unit = pt.sum(constant(shares / shares.sum()) * growth) ** -0.5
+        for name in level.scale_names:
+            builder.softly_positive(name, unit)
+
+    def _law(self, builder: Builder, given: Any) -> tuple[GraphFactor, Any, Any]:
+        """The precision's factor L, and the mean as L⁻ᵀ times one vector plus another."""
+        conditional, pattern = self.conditional, self.conditional.pattern
+        factors = [pt.atleast_1d(own) for own in conditional.factors_at(builder, given, AS_INPUTS)]
+        equations = Assembled.of(
+            **{
+                name: constant(getattr(conditional, name), np.uint32)
+                for name in ("positions", "first", "second")
+            },
+            products=constant(conditional.products),
+            size=integers(pattern.count + pattern.size),
+            factors=pt.concatenate(factors),
+        )
+        count = integers(pattern.count)
+        factor = GraphFactor.of(pattern, equations[:count])
+        return factor, factor.forward(equations[None, count:])[0], 0.0
+
+    def _unknowns(self, builder: Builder, given: Any) -> Any:
+        """The conditional mean, plus the conditional spread times the coordinates."""
+        pattern, z = self.conditional.pattern, builder.coordinates("standard", self.conditional.size)
+        factor, whitened, mean = self._law(builder, given)
+        whitened, volume = whitened + z, -factor.logdet
+        if (constraints := self.conditional.constraints).size:
+            # Along the constraints the coordinates move nothing, and are standard normal (Rue and Held 2005).
+            normals = factor.forward(constant(constraints[pattern.order].T))
+            few = Pattern(np.ones((constraints.shape[1],) * 2), trailing=constraints.shape[1])
+            lower = np.triu_indices(few.size)
+            gram = GraphFactor.of(few, pt.dot(normals, normals.T)[integers(lower[0]), integers(lower[1])])
+            along = gram.forward(pt.dot(pt.stack([whitened, z]), normals.T))
+            whitened = whitened - pt.dot(gram.backward(along)[0], normals)
+            volume = volume - gram.logdet - pt.sum(along[1] * along[1]) / 2
+        pm.Potential("coordinates_volume", volume)
+        return (mean + factor.backward(whitened[None])[0])[integers(pattern.place)]
+
+    def _level_effects(self, builder: Builder, level: Varying, unknowns: Any) -> dict[str, Any]:
+        shares, fields = level.shares(builder, AS_INPUTS), [0.0] * len(level.names)
+        for field in self.latent.of(level):
+            part, log_density = self._field(builder, field, unknowns[integers(np.r_[field.span])])
+            pm.Potential(f"{level.names[field.column]}_prior" + "_smooth" * field.part, log_density)
+            fields[field.column] = fields[field.column] + shares[field.part] * part
+        builder.model.add_coord(level.dimension, level.ids)
+        return {
+            name: pm.Deterministic(
+                name, sum(map(math.prod, zip(row, fields, strict=False))), dims=level.dimension
+            )
+            for name, row in zip(level.names, level.root(builder, AS_INPUTS), strict=True)
+        }
+
+    def _field(self, builder: Builder, field: Field, x: Any) -> tuple[Any, Any]:
+        """A field and its log-density, up to a constant."""
+        if field.smooth is not None:
+            links = field.smooth.precision.tocoo()
+            arrays = {
+                "rows": integers(links.row),
+                "columns": integers(links.col),
+                "entries": constant(links.data),
+            }
+            return x, -pt.sum(x * Multiplied.of(**arrays, x=x[None])[0]) / 2
+        if field.process is None:
+            return x, -pt.sum(x * x) / 2
+        process = GraphProcess(field.process, builder[field.process.name], AS_INPUTS)
+        if modes := self.conditional.modes.get(field.level):
+            shocks = pt.dot(constant(modes.vectors), x)
+            return process.solve(shocks), -pt.sum(shocks * shocks) / 2
+        shocks = process.apply(x)
+        return x, process.logdet - pt.sum(shocks * shocks) / 2
+
+
+class Tangent(Conditioned):
+    """For parameters that the data fix closely. The law is linear in them, so a gradient needs no factorisation."""
+
+    @staticmethod
+    def suits(structure: Structure, start: Start, conditional: Conditional) -> bool:
+        """Whether each parameter lies four standard errors inside its range, and an unbounded one is as close."""
+        for name, parameter in _moving(structure).items():
+            (value, error), (low, high) = start.of(name, parameter), parameter.support
+            if 4 * error > min(value - low, high - value, 1.0 if math.isinf(low) else math.inf):
+                return False
+        return not conditional.given
+
+    def _law(self, builder: Builder, given: Any) -> tuple[GraphFactor, Any, Any]:
+        conditional, moving = self.conditional, _moving(self.structure)
+        diagonal = conditional.pattern.diagonal
+        seed = {name: self.start.of(name, parameter) for name, parameter in moving.items()}
+        centre = {name: value for name, (value, _) in seed.items()}
+
+        def law(values: Mapping[str, float]) -> tuple[Array, Array]:
+            mean, factor = conditional.law(values)
+            factor[diagonal] = np.log(factor[diagonal])
+            return mean, factor
+
+        slopes, steps = [law(centre)], [constant(1.0)]
+        for name, (value, error) in seed.items():
+            if error > 0:
+                link = functools.partial(_link, moving[name].support)
+                above, below = (law(centre | {name: value + side * error}) for side in (1, -1))
+                span = link(value + error, NUMERIC) - link(value - error, NUMERIC)
+                slopes.append(((above[0] - below[0]) / span, (above[1] - below[1]) / span))
+                step = link(builder[name], AS_INPUTS) - constant(link(value, NUMERIC))
+                steps.append(constant(4 * span) * pt.tanh(step / constant(4 * span)))
+        mean, entries = (
+            pt.dot(pt.stack(steps), constant(np.array(own))) for own in zip(*slopes, strict=True)
+        )
+        entries = pt.set_subtensor(entries[integers(diagonal)], pt.exp(entries[integers(diagonal)]))
+        return GraphFactor(conditional.pattern, entries), 0.0, mean
+
+
+def _moving(structure: Structure) -> dict[str, Parameter]:
+    """The parameters that the conditional law depends on."""
+    linear = {*structure.terms, *structure.family.cut_names}
+    return {name: parameter for name, parameter in structure.parameters.items() if name not in linear}
+
+
+def _link(support: tuple[float, float], value: Any, xp: Algebra) -> Any:
+    """The logit of a parameter with two bounds. The loadings are linear in a standard deviation as it is."""
+    low, high = support
+    return (
+        xp.log((value - xp.asarray(low)) / (xp.asarray(high) - value)) if math.isfinite(high - low) else value
+    )

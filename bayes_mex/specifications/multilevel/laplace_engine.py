@@ -1,0 +1,117 @@
+"""The models beyond the paper's: discrete outcomes, slopes, crossed levels and BYM2."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mex.components.conditional import MOST_MODES, Conditional
+from bayes_mex.components.draws import Draws
+from bayes_mex.components.families import Student
+from bayes_mex.components.start import Start
+from bayes_mex.components.structure import Structure
+from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics.arrays import Array
+from bayes_mex.specifications.multilevel.engine import MultilevelEngine
+from bayes_mex.specifications.multilevel.laplace import Laplace
+from bayes_mex.specifications.multilevel.laplace_search import LaplaceSearch, LaplaceSolution
+from bayes_mex.specifications.multilevel.leave_out import IntegratedDensities, gaussian_conditionals
+from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
+from bayes_mex.specifications.multilevel.regional import RegionTerms
+from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS, Tier
+
+if TYPE_CHECKING:
+    from bayes_mex.backend.direct import Direct
+
+_MOST_WORK = 3e5  # multiplications of a factorisation at every gradient, which take about a millisecond
+
+
+def _is_hierarchy(tiers: Sequence[Tier]) -> bool:
+    """Whether the levels are nested intercepts, with few enough above the finest to be treated as dense."""
+    is_nested = all(tier.is_plain and not tier.crosses for tier in tiers)
+    return is_nested and sum(tier.size for tier in tiers[1:]) <= DENSE_REGIONS
+
+
+def engine_for(
+    structure: Structure, tiers: Sequence[Tier], placed: Array, regional: RegionTerms
+) -> MultilevelEngine:
+    if structure.family.additive and _is_hierarchy(tiers):
+        return NestedEngine(structure, tiers, placed, regional)
+    if isinstance(structure.family, Student):
+        raise BayesMexError(
+            "family='student' is built for nested levels of intercepts, with at most "
+            f"{DENSE_REGIONS:,} units above the finest. For slopes, crossed levels or BYM2, use family='gaussian'."
+        )
+    return LaplaceEngine(structure, tiers, placed, regional)
+
+
+class LaplaceEngine(MultilevelEngine):
+    @cached_property
+    def laplace(self) -> Laplace:
+        return Laplace(self.structure, self.tiers)
+
+    @cached_property
+    def solution(self) -> LaplaceSolution:
+        return LaplaceSearch(self.laplace).maximum()
+
+    def _information(self, values: Any) -> float:
+        mode = self.solution.mode
+        return float(
+            mode.weights.sum() if mode.settled else self.laplace.mode(mode.values, priors=True).weights.sum()
+        )
+
+    def _conditional(self, start: Start) -> Conditional:
+        structure, family = self.structure, self.structure.family
+        values = {name: start.of(name, parameter)[0] for name, parameter in structure.parameters.items()}
+        mode = self.laplace.mode(values, exact=False, priors=True)
+        extra = np.r_[
+            mode.linear[self.laplace.k :], [values[name] for name in family.names[len(family.cut_names) :]]
+        ]
+        coefficients = [structure.parameters[term] for term in structure.terms]
+        given = [
+            at for at, own in enumerate(coefficients) if start.holds(own) or np.isfinite(own.support).any()
+        ]
+        working = family.working(structure.frame.y, mode.predictor, extra)
+        return Conditional(structure, self.laplace.latent, working, extra, given)
+
+    def direct(self, start: Start) -> Direct:
+        """The best coordinates where they are cheap, and otherwise the cheapest that suit the model."""
+        from bayes_mex.backend.conditioned import Conditioned, Tangent
+        from bayes_mex.backend.direct import Direct
+
+        structure, finest, is_hierarchy = self.structure, self.tiers[0], _is_hierarchy(self.tiers)
+        if is_hierarchy and finest.process and finest.process.exponential and finest.size > MOST_MODES:
+            return Direct(structure, start)
+        conditional = self._conditional(start)
+        if conditional.modes or conditional.pattern.work < _MOST_WORK + 20 * len(self.region):
+            return Conditioned(structure, start, conditional)
+        if Tangent.suits(structure, start, conditional):
+            return Tangent(structure, start, conditional)
+        return Direct(structure, start) if is_hierarchy else Conditioned(structure, start, conditional)
+
+    def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        structure, finest = self.structure, self.tiers[0]
+        if self.gaussian:
+            return gaussian_conditionals(structure, finest, draws)
+        vectors = {name: values.mean(axis=0, keepdims=True) for name, values in draws.vectors.items()}
+        typical = Draws(pd.DataFrame([draws.frame.mean()]), vectors)
+        predictor, extra = (
+            structure.predictor(typical, structure.frame)[:, 0],
+            typical.matrix(structure.family.names)[0],
+        )
+        weights = structure.family.working(structure.frame.y, predictor, extra).weights
+        return IntegratedDensities(structure, finest, draws, weights)
+
+    def _moments(self, params: pd.Series, tier: Tier | None, column: int, flat: bool) -> tuple[Array, Array]:
+        laplace, values = self.laplace, dict(params)
+        mode = laplace.mode(values, held=np.linalg.solve(laplace.natural, params[laplace.names].to_numpy()))
+        rows = laplace.regions if tier is None else laplace.units[tier]
+        levels = [own for own in self.tiers if not own.crosses] if tier is None else [tier]
+        picks = {own.column: np.tile(np.eye(len(own.names))[column], (len(rows.places), 1)) for own in levels}
+        loadings = laplace.latent.loadings(values, picks)
+        means = laplace.latent.matrix(rows.places, loadings) @ mode.latent
+        return means, np.sqrt(mode.precision.variances(rows, loadings))
