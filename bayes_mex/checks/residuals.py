@@ -5,6 +5,7 @@ Random effects are removed as if they were fixed. Their estimates are shrunk, an
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -61,7 +62,10 @@ class Residuals:
         effects = _directions(structure, draw)
         basis = within_basis(structure, draw, effects, frame.regressors, INTERCEPT in structure.terms)
         leverage = np.einsum("ij,ij->i", basis, basis)
-        kept = shares * (np.prod([1 - direction.q**2 for direction in effects], axis=0) - leverage)
+        left: dict[Groups, Array | float] = {}  # the directions of one set of groups are orthogonal
+        for direction in effects:
+            left[direction.groups] = left.get(direction.groups, 1.0) - direction.q**2
+        kept = shares * (math.prod(left.values()) - leverage)
         used = (kept > 0.05) & frame.seen
         if kept[used].sum() < _FEWEST:
             return None
@@ -95,7 +99,7 @@ class Residuals:
 
 
 def _directions(structure: Structure, draw: Draws) -> list[Direction]:
-    """Of the finest effects, and of any that cross them."""
+    """Of the finest effects, of any that cross them, and of slopes."""
     frame = structure.frame
     if isinstance(structure.fixed, FixedUnits):
         every = [np.repeat(np.arange(frame.units), frame.periods)]
@@ -109,7 +113,16 @@ def _directions(structure: Structure, draw: Draws) -> list[Direction]:
     crossed = [Groups(codes) for codes in every[1:] if np.abs(finest.demeaned(codes[:, None])).max() > 1e-6]
     seen = np.where(frame.seen[:, None], 1.0, 1e-9)  # so that a unit without outcomes has a direction
     direction = seen if frame.periods > 1 else structure.apply(structure.error, draw, ones)
-    return [Direction(groups, direction[:, 0]) for groups in (finest, *crossed)]
+    directions = [Direction(groups, direction[:, 0]) for groups in (finest, *crossed)]
+    for level in structure.random:
+        codes = np.unique(frame.codes[level.column], return_inverse=True)[1]
+        own = next(
+            (one.groups for one in directions if np.array_equal(one.groups.codes, codes)), Groups(codes)
+        )
+        for column in level.columns(frame).T[1:]:
+            rest = without([one for one in directions if one.groups in (finest, own)], column[:, None])[:, 0]
+            directions.append(Direction(own, rest * (own.total(rest**2) > 1e-12 * column.var())[codes]))
+    return directions
 
 
 def without(effects: Sequence[Direction], columns: Array) -> Array:

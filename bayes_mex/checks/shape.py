@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from bayes_mex.checks.finding import Finding
 from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Gaussian
 from bayes_mex.components.structure import Structure
+from bayes_mex.data.frame import Frame
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.groups import Groups
 
 
@@ -68,23 +70,39 @@ def skewness(residuals: Residuals) -> Finding:
     return Finding.tested("skewness", skew, 2 * ndtr(-abs(score)), abs(skew) > harmful, consequence)
 
 
-def overdispersion(structure: Structure, draw: Draws) -> Finding | None:
-    """The variance of counts over their mean, within the finest regions (after Dean 1992).
+def _given_totals(frame: Frame, regions: Groups, predictor: Array) -> tuple[Array, Array | float]:
+    """Each count's mean when its region's effect fits the region's total, and its chance in each trial."""
+    totals = regions.total(frame.y)
+    if frame.trials is None:
+        rates = np.exp(regions.demeaned(predictor[:, None])[:, 0])
+        return rates * (totals / regions.total(rates))[regions.codes], 0.0
+    for _ in range(30):
+        means = frame.trials * expit(predictor)
+        steps = (totals - regions.total(means)) / (regions.total(means * expit(-predictor)) + 1e-300)
+        predictor = predictor + np.clip(steps, -1, 1)[regions.codes]
+    return frame.trials * expit(predictor), expit(predictor)
 
-    Given its region's total, a Poisson count is binomial, whatever the region's effect.
+
+def overdispersion(structure: Structure, draw: Draws) -> Finding | None:
+    """The variance of counts over the Poisson's or the binomial's, within the finest regions (after Dean 1992).
+
+    Given its region's total, a count does not depend on the region's effect.
     """
     frame = structure.frame
     regions = Groups(np.unique(frame.codes[structure.random[0].column], return_inverse=True)[1])
-    rates = np.exp(regions.demeaned(structure.predictor(draw, frame))[:, 0])
-    shares = rates / regions.total(rates)[regions.codes]
-    means = shares * regions.total(frame.y)[regions.codes]
-    weights = 1 / (1 + means)
-    if (variance := 2 * (weights * means) ** 2 @ (1 - shares)) < 10:
+    means, chances = _given_totals(frame, regions, structure.predictor(draw, frame)[:, 0])
+    variances, errors = means * (1 - chances), frame.y - means
+    shares = variances / (regions.total(variances) + 1e-300)[regions.codes]
+    room = 1.0 if frame.trials is None else 1 - 1 / np.maximum(frame.trials, 1)  # one trial tells nothing
+    weights = 1 / (1 + variances)
+    if (variance := 2 * (room * (weights * variances) ** 2) @ (1 - shares)) < 10:
         return None
-    excess = weights @ ((frame.y - means) ** 2 - frame.y * (1 - shares))
-    ratio = float(1 + excess / (weights * means @ (1 - shares)))
+    expected = variances * (1 - room * shares) + (1 - shares) * (1 - 2 * chances) * errors
+    excess = (weights * (room > 0)) @ (errors**2 - expected)
+    ratio = float(1 + excess / (weights * (room > 0) * variances @ (1 - shares)))
+    law = "Poisson" if frame.trials is None else "binomial"
     consequence = (
-        f"The counts are overdispersed: within regions their variance is {ratio:.2g} times the Poisson's, so "
+        f"The counts are overdispersed: within regions their variance is {ratio:.2g} times the {law}'s, so "
         f"intervals should be about {math.sqrt(abs(ratio)):.2g} times as wide."
     )
     return Finding.tested(

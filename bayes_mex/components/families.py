@@ -54,7 +54,7 @@ class Family(ABC):
     demands: ClassVar[str] = "numbers"
     outcome_kind: ClassVar[str] = "numbers"  # what labels become: also "binary" or "ordered"
     takes_exposure: ClassVar[bool] = False  # whether an offset is the logarithm of one
-    equidispersed: ClassVar[bool] = False  # whether the variance equals the mean, with a log link
+    equidispersed: ClassVar[bool] = False  # whether it is a count whose mean fixes its variance
     limit: ClassVar[str] = ""  # what to say if the best of `searched` lies at zero, if that is its edge
     cut_names: tuple[str, ...] = ()  # ordered intercepts, which take the place of the formula's
 
@@ -267,6 +267,7 @@ class Binomial(Counts):
     """Successes out of each row's `trials`."""
 
     link = "logit E(y / trials) ="
+    equidispersed = True
     trials: Any = None
 
     def on(self, frame: Frame) -> Family:

@@ -73,7 +73,7 @@ class Direction:
 
     def __init__(self, groups: Groups, c: Array) -> None:
         self.groups, self.lengths = groups, groups.total(c * c)
-        self.q = c / np.sqrt(self.lengths)[groups.codes]
+        self.q = c / np.sqrt(np.where(self.lengths > 0, self.lengths, 1.0))[groups.codes]
 
     def split(self, columns: Array) -> tuple[Array, Array]:
         """The within and between parts of each column."""

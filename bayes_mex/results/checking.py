@@ -42,7 +42,7 @@ def of_estimate(
             design.group_dummies(residuals, draw, errors),
         ]
     if structure.family.equidispersed:
-        found.append(shape.overdispersion(structure, draw))
+        found.append(shape.overdispersion(structure, model.with_effects(draw)))
     found += [Finding(*fields) for fields in details.get("findings", ())]
     identified = design.identification(structure, errors)
     if weak := details.get("weak_identification"):

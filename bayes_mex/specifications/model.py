@@ -317,6 +317,10 @@ class Model(ABC):
         """As `Structure.innovations`. `rng` draws whatever the model has integrated out."""
         return self.structure.innovations(draws)
 
+    def with_effects(self, draw: Draws) -> Draws:
+        """One draw with the modes of those effects that vary within the finest regions, for the checks of counts."""
+        return draw
+
     def residuals_at(self, draw: Draws) -> Residuals | None:
         """What the checks of the errors look at, if the model has such errors."""
         return (

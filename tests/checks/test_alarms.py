@@ -25,7 +25,7 @@ ARGUMENTS = {
     "dummies": "Network(group=)",
     "changing": "cluster=",
     "changing, dynamic": "runs of periods",
-    "overdispersion": "Add a level",
+    "overdispersion": "negative_binomial",
 }
 
 

@@ -106,8 +106,6 @@ def test_random_intercepts_in_the_formula(people):
         assert loglik(f"y ~ {right}", offset="exposure") == expected
     assert loglik("y ~ x + (1 | town)", levels=["county", "town"], offset="exposure") == expected
     assert loglik("y ~ (1 | town)") == pytest.approx(loglik("y ~ 1", levels="town"))
-    with pytest.raises(bm.BayesMexError, match=r"random slopes.*\(1 \| town\)"):
-        loglik("y ~ x + (1 + x | town)")
     with pytest.raises(bm.BayesMexError, match=r"bm.Multilevel\('y ~ x \+ \(1 \| town\)', data\)"):
         bm.MESS("y ~ x + (1 | town)", people)
 

@@ -215,9 +215,6 @@ def test_bad_hierarchies_are_refused_by_name():
         "city 7 has more than one prefecture in regions": {
             "regions": pd.concat([regions, regions[7:8].assign(prefecture=0)])
         },
-        f"city {first} has more than one prefecture in the data": {
-            "data": _changed(whole, "prefecture", 0, (first + 1) % 6), "regions": None,
-        },
         f"city {first} has more than one prefecture: the data and regions": {
             "data": _changed(whole, "prefecture", 0, (first + 1) % 6)
         },

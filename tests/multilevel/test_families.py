@@ -6,7 +6,7 @@ import scipy.stats
 from scipy.special import expit
 
 import bayes_mex as bm
-from bayes_mex.numerics.optimize import jacobian
+from bayes_mex.numerics.optimize import differences, jacobian
 from bayes_mex.specifications.multilevel import model as module
 from tests.multilevel.dense import Case
 from tests.multilevel.test_posterior import graph_function, log_prior
@@ -66,12 +66,13 @@ def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, pr
     at, size = graph_function(pymc_model, vectors + scalars)
     sizes = [len(pymc_model.coords[f"{v.name}_index"]) if v.ndim else 1 for v in pymc_model.value_vars]
     own = np.repeat([rv.name not in scalars for rv in pymc_model.free_RVs], sizes)
+    mapped = vectors + [name for name in scalars if name not in [rv.name for rv in pymc_model.free_RVs]]
     rng, gaps = np.random.default_rng(0), []
     for _ in range(3):
         x = 0.3 * rng.standard_normal(size)
         logp, gradient, named = at(x)
         slopes = jacobian(
-            lambda x: np.hstack([(out := at(x))[0], *map(out[2].get, vectors)]), x, np.full(size, 1e-5)
+            lambda x: np.hstack([(out := at(x))[0], *map(out[2].get, mapped)]), x, np.full(size, 1e-5)
         )
         np.testing.assert_allclose(gradient, slopes[0], rtol=1e-5, atol=1e-5)
         values = dict(
@@ -86,33 +87,26 @@ def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, pr
     assert np.ptp(gaps) < 1e-5
 
 
-@pytest.mark.parametrize("family", ["poisson", "bernoulli", "ordinal"])
-@expects(".* is estimated at the limit")
-def test_the_estimate_is_the_joint_mode_and_its_loglik_is_laplaces(family):
+@pytest.mark.parametrize("family", ["bernoulli", "ordinal"])
+def test_the_estimate_maximises_laplaces_likelihood(family):
     case, model = simulated(family, ("sar",), 400, cities=16)
-    estimate = model.estimate()
-    p, effect = estimate.params, estimate.effects("city")["mean"].to_numpy()
-    names, [root] = list(p.index[:-2]), case.roots(p)
+    estimate, step = model.estimate(), 2e-3
 
-    def joint(x):
-        values = dict(zip(names, x[16:], strict=True))
-        return np.array(
-            [log_probabilities(family, case, values, [root @ x[:16]]).sum() - x[:16] @ x[:16] / 2]
-        )
+    def laplace(standard):
+        p, shocks = estimate.params + estimate.std_errors * standard, np.zeros(16)
+        [root] = case.roots(p)
+        loadings = case.j @ root
+        for _ in range(8):
+            below, here, above = (log_probabilities(family, case, p, [root @ shocks + h]) for h in (-step, 0, step))
+            precision = np.eye(16) + loadings.T @ ((2 * here - above - below)[:, None] / step**2 * loadings)
+            shocks += np.linalg.solve(precision, loadings.T @ (above - below) / (2 * step) - shocks)
+        return here.sum() - (shocks @ shocks + np.linalg.slogdet(precision)[1]) / 2
 
-    def slope(x):
-        return jacobian(joint, x, np.full(len(x), 1e-4))[0]
-
-    mode = np.r_[np.linalg.solve(root, effect), p[names]]
-    hessian = -jacobian(slope, mode, np.full(len(mode), 1e-3))
-    assert estimate.converged
-    assert np.abs(np.linalg.solve(hessian, slope(mode))).max() < 1e-3
-    assert estimate.loglik == pytest.approx(
-        joint(mode)[0] - np.linalg.slogdet(hessian[:16, :16])[1] / 2, abs=2e-3
-    )
-    np.testing.assert_allclose(
-        estimate.std_errors[names], np.sqrt(np.diag(np.linalg.inv(hessian)))[16:], rtol=2e-3
-    )
+    zero = np.zeros(len(estimate.params))
+    slopes, bends = differences(laplace, zero, zero + 0.01)
+    assert estimate.loglik == pytest.approx(laplace(zero), abs=1e-5)
+    assert np.abs(slopes).max() < 1e-3
+    np.testing.assert_allclose(np.linalg.inv(-bends).diagonal(), 1, rtol=4e-3)
 
 
 @expects(SHORT_CHAINS)

@@ -73,3 +73,11 @@ class PlainDensity:
             level
             + (slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision / (2 * np.pi))[1]) / 2
         )
+
+
+def integrated(density, point, moves):
+    """Along orthonormal moves in which the log-density is quadratic."""
+    slope = moves @ density(point)[1]
+    precision = np.reshape([slope - moves @ density(point + move)[1] for move in moves], (len(moves),) * 2)
+    gain = slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]
+    return density(point)[0] + gain / 2

@@ -10,7 +10,7 @@ from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.results.diagnostics import convergence
 from tests.dynamic.dense import dynamic, simulated
 from tests.plain.models import MODELS
-from tests.plain.support import PlainDensity, fitted, watched_fit
+from tests.plain.support import PlainDensity, fitted, integrated, watched_fit
 from tests.support import SHORT_CHAINS, expects
 
 DISCRETE = ["poisson", "bernoulli", "ordinal"]
@@ -20,14 +20,6 @@ QUICK = ["mess", "sar", "network, fixed", "network, random", "static", "dynamic"
 
 def cases(names, quick):
     return [pytest.param(name, marks=() if name in quick else pytest.mark.study) for name in names]
-
-
-def integrated(density, point, moves):
-    """Along orthonormal moves of the missing outcomes and regressors, in which the log-density is quadratic."""
-    slope = moves @ density(point)[1]
-    precision = np.reshape([slope - moves @ density(point + move)[1] for move in moves], (len(moves),) * 2)
-    gain = slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]
-    return density(point)[0] + gain / 2
 
 
 def density_gaps(found, **options):

@@ -12,7 +12,7 @@ def passes(summary):
     return summary["uniform_p"].min() > 0.01 / len(summary)
 
 
-@pytest.mark.parametrize("model", ["mess", "network", "multilevel", "transformed"])
+@pytest.mark.parametrize("model", ["mess", "network", "multilevel", "slopes", "bym2", "transformed"])
 def test_posteriors_are_calibrated(model):
     assert passes(study_summary(Calibrated(model), 200))
 

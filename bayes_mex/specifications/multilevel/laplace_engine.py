@@ -17,10 +17,11 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
-from bayes_mex.specifications.multilevel.laplace import Laplace
+from bayes_mex.specifications.multilevel.laplace import Laplace, Mode
 from bayes_mex.specifications.multilevel.laplace_search import LaplaceSearch, LaplaceSolution
 from bayes_mex.specifications.multilevel.leave_out import IntegratedDensities, gaussian_conditionals
 from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
+from bayes_mex.specifications.multilevel.precision import Rows
 from bayes_mex.specifications.multilevel.regional import RegionTerms
 from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS, Tier
 
@@ -106,12 +107,29 @@ class LaplaceEngine(MultilevelEngine):
         weights = structure.family.working(structure.frame.y, predictor, extra).weights
         return IntegratedDensities(structure, finest, draws, weights)
 
-    def _moments(self, params: pd.Series, tier: Tier | None, column: int, flat: bool) -> tuple[Array, Array]:
-        laplace, values = self.laplace, dict(params)
-        mode = laplace.mode(values, held=np.linalg.solve(laplace.natural, params[laplace.names].to_numpy()))
-        rows = laplace.regions if tier is None else laplace.units[tier]
+    def _mode_at(self, params: pd.Series) -> Mode:
+        laplace = self.laplace
+        return laplace.mode(
+            dict(params), held=np.linalg.solve(laplace.natural, params[laplace.names].to_numpy())
+        )
+
+    def _sums(self, mode: Mode, tier: Tier | None, column: int) -> tuple[Array, Rows, Array]:
+        """A column of a level's effects, or the regions' sums: their mode, their rows and their loadings."""
+        latent, rows = self.laplace.latent, self.laplace.regions if tier is None else self.laplace.units[tier]
         levels = [own for own in self.tiers if not own.crosses] if tier is None else [tier]
         picks = {own.column: np.tile(np.eye(len(own.names))[column], (len(rows.places), 1)) for own in levels}
-        loadings = laplace.latent.loadings(values, picks)
-        means = laplace.latent.matrix(rows.places, loadings) @ mode.latent
+        loadings = latent.loadings(mode.values, picks)
+        return latent.matrix(rows.places, loadings) @ mode.latent, rows, loadings
+
+    def effect_modes(self, params: pd.Series) -> dict[str, Array]:
+        """As the vectors of one draw."""
+        mode = self._mode_at(params)
+        return {
+            name: self._sums(mode, tier, at)[0][None]
+            for tier in self.tiers
+            for at, name in enumerate(tier.names)
+        }
+
+    def _moments(self, params: pd.Series, tier: Tier | None, column: int, flat: bool) -> tuple[Array, Array]:
+        means, rows, loadings = self._sums(mode := self._mode_at(params), tier, column)
         return means, np.sqrt(mode.precision.variances(rows, loadings))

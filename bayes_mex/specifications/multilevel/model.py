@@ -29,7 +29,7 @@ from bayes_mex.specifications.model import Model, read_priors
 from bayes_mex.specifications.multilevel import effects, inputs, results
 from bayes_mex.specifications.multilevel import levels as hierarchy
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
-from bayes_mex.specifications.multilevel.laplace_engine import engine_for
+from bayes_mex.specifications.multilevel.laplace_engine import LaplaceEngine, engine_for
 from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
 from bayes_mex.specifications.multilevel.regional import RegionTerms
 from bayes_mex.specifications.plan import Plan, Sampled
@@ -223,6 +223,9 @@ class Multilevel(Model):
         wider = Remedy("Report the estimate's intervals beside the posterior's, and check the priors.")
         tails = Remedy(f"{RESCALE.text} Or pass family='student', with nested levels of intercepts.")
         remedies = {"skewness": RESCALE, "unequal_variances": other_model, "sandwich": wider}
+        if self.structure.frame.trials is not None:
+            own_level = "Add a level whose column has one value for each row, which absorbs the excess."
+            remedies["overdispersion"] = Remedy(own_level)
         return remedies | ({"tails": tails} if self.engine.gaussian else {})
 
     def _sample_facts(self) -> dict[str, str]:
@@ -243,6 +246,12 @@ class Multilevel(Model):
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         return self.engine.pointwise(draws)
+
+    def with_effects(self, draw: Draws) -> Draws:
+        if not any(tier.crosses or tier.slopes for tier in self.engine.tiers):
+            return draw
+        assert isinstance(self.engine, LaplaceEngine)
+        return Draws(draw.frame, self.engine.effect_modes(draw.frame.iloc[0]))
 
     def _collapses(self) -> NestedEngine | None:
         """The engine, if the effects can be integrated out in closed form."""

@@ -15,6 +15,8 @@ from bayes_mex.specifications.multilevel import Level, Multilevel
 from bayes_mex.studies.networks import rook
 from bayes_mex.studies.results import Row, estimate_rows, posterior_rows
 
+DISCRETE = ("ordinal", "bernoulli", "binomial", "poisson", "negative_binomial")
+
 
 def _lattice(side: int, people: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, Weights]:
     """People with a regressor x, regions with a regressor z, and row-normalised rook contiguity."""
@@ -69,12 +71,13 @@ class Recovery:
     chains: int = 2
 
     def __call__(self, rng: np.random.Generator) -> list[Row]:
-        check_choice("process", self.process, PROCESSES)
+        check_choice("process", self.process, (*PROCESSES, "bym2"))
         data, regions, weights = _lattice(self.side, self.people, rng)
         data["exposure"] = rng.uniform(0.5, 2, len(data))
         data["y"] = np.arange(len(data)) % (2 if self.family == "bernoulli" else 4)
         options: dict[str, Any] = {"levels": [Level("region", weights, self.process)], "regions": regions}
-        options |= {"family": self.family, "offset": "log(exposure)" if self.family == "poisson" else None}
+        options |= {"family": self.family, "trials": 8 if self.family == "binomial" else None}
+        options["offset"] = "log(exposure)" if self.family in ("poisson", "negative_binomial") else None
         template = Multilevel("y ~ x + z", data, **options)
         values = {
             "Intercept": 0.3,
@@ -85,7 +88,13 @@ class Recovery:
             "cut_2": 1.5,
             "sigma": 1.0,
         }
-        values |= {"rho_region": 0.5, "alpha_region": -0.7, "sigma_region": 0.5}
+        values |= {
+            "rho_region": 0.5,
+            "alpha_region": -0.7,
+            "mixing_region": 0.5,
+            "sigma_region": 0.5,
+            "theta": 3.0,
+        }
         truth = {name: values[name] for name in template.priors}
         model = Multilevel("y ~ x + z", data.assign(y=template.simulate(truth, seed=rng)), **options)
         if not self.draws:
@@ -97,5 +106,5 @@ class Recovery:
 DESIGNS = {
     "multilevel-weak": RegionalCoverage(),
     "multilevel-gaussian": Recovery(),
-    **{f"multilevel-{family}": Recovery(family, draws=300) for family in ("ordinal", "bernoulli", "poisson")},
+    **{f"multilevel-{family}": Recovery(family, people=10, draws=400, chains=1) for family in DISCRETE},
 }
