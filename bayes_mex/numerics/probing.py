@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.numerics.krylov import Operator
 
-Operator = Callable[[Array], Array]
 TOLERATED = 1e-3  # the relative error beyond which a probed result is warned of
 _SAMPLED_COLOURS = 8
 
