@@ -7,20 +7,27 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from bayes_mex.components.priors import Parameter, Prior
 from bayes_mex.data.weights.weights import Weights
+from bayes_mex.errors import warn
 from bayes_mex.numerics import factorisations
-from bayes_mex.numerics.arrays import Array, Sparse
-from bayes_mex.numerics.chebyshev import Table, interpolate, nodes
+from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.numerics.chebyshev import Table, interpolate, nodes, tabulate_over
 from bayes_mex.numerics.factorisations import Factor
-from bayes_mex.numerics.filters import Autoregressive, Exponential, Filter, least_real_part
+from bayes_mex.numerics.filters import BLOCK_WIDTH, Autoregressive, Exponential, Filter, least_real_part
+from bayes_mex.numerics.probing import TOLERATED
+
+if TYPE_CHECKING:
+    from bayes_mex.numerics.iterative import Probed
 
 Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
 LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
+# Matrix-exponential effects are dense up to the first size, and up to the second where probes would be coarse.
+DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 2_000, 4_000
 
 
 class Process(Filter):
@@ -71,6 +78,33 @@ class Process(Filter):
     def factors(self, counts: Array) -> Factors:
         """What integrates out effects that follow this process and have these numbers of observations."""
 
+    @property
+    def is_probed(self) -> bool:
+        """Whether `factors` iterates with probe vectors, so that each one is costly and not quite exact."""
+        return False
+
+    @property
+    def for_blocks(self) -> Filter:
+        """The same filter for iterations on many columns, which need only ten digits of it."""
+        return self
+
+    def batches(self, count: int, width: int, cells: int) -> list[slice]:
+        """`chunks` of columns, wide enough for `for_blocks` to be fast."""
+        return chunks(count, width, max(cells, BLOCK_WIDTH * width * self.is_probed))
+
+    @abstractmethod
+    def precisions(self, values: Array, units: Array) -> Array:
+        """The diagonal of S'S, values by these units."""
+
+    def squared_gains(self, values: Array) -> Array:
+        """The diagonal of (S'S)⁻¹, values by units."""
+        return _over(values, lambda value: self._squared_rows(lambda block: self.solve(value, block)))
+
+    def _squared_rows(self, times: Callable[[Array], Array]) -> Array:
+        """The sum of squares of each row of the matrix that `times` multiplies by."""
+        blocks = (np.eye(self.n, part.stop - part.start, -part.start) for part in chunks(self.n, self.n))
+        return sum(np.square(times(block)).sum(axis=1) for block in blocks)
+
     def inverse(self, value: float) -> Array:
         """S⁻¹ in full, for a small network. The last few are kept."""
         if value not in self._inverses:
@@ -78,6 +112,13 @@ class Process(Filter):
                 self._inverses.clear()
             self._inverses[value] = self.solve(float(value), np.eye(self.n))
         return self._inverses[value]
+
+
+def _over(values: Array, positive: Callable[[float], Array], tolerance: float = 1e-8) -> Array:
+    """A positive function at each of many values, interpolated to a relative tolerance."""
+    table = tabulate_over(lambda point: np.log(positive(float(point[0]))), values[:, None], tolerance)
+    logs = table(values[:, None])
+    return np.exp(logs, out=logs)
 
 
 class MatrixExponential(Process, Exponential):
@@ -102,7 +143,45 @@ class MatrixExponential(Process, Exponential):
     def least_gain(self, value: Array) -> Array:
         return np.exp(-np.abs(value) * self.scale)
 
+    @cached_property
+    def _probed(self) -> Probed:
+        from bayes_mex.numerics.block_exponential import BlockExponential
+        from bayes_mex.numerics.iterative import Probed
+
+        return Probed(BlockExponential(self.matrix))
+
+    @cached_property
+    def is_probed(self) -> bool:
+        if not DENSE_EFFECTS < self.n <= DENSE_TANGLED_EFFECTS:
+            return self.n > DENSE_EFFECTS
+        return self._probed.factors(np.ones(self.n))(1.0, -1 / self.scale).variance_error() < TOLERATED / 10
+
+    @property
+    def for_blocks(self) -> Filter:
+        return self._probed.filter if self.is_probed else self
+
+    def precisions(self, values: Array, units: Array) -> Array:
+        return self._diagonals(values, units, transpose=True)
+
+    def squared_gains(self, values: Array) -> Array:
+        return self._diagonals(-values, np.arange(self.n), transpose=False)
+
+    def _diagonals(self, values: Array, units: Array, transpose: bool) -> Array:
+        """The diagonal of S S', or with `transpose` of S'S, values by units."""
+        if not self.is_probed:
+            return _over(values, lambda v: self._squared_rows(lambda x: self.apply(v, x, transpose))[units])
+        ends = {float(values.min()), float(values.max())}
+        if (error := max(self._probed.squared_rows_error(end, transpose) for end in ends)) > 10 * TOLERATED:
+            warn(
+                f"In this large network the prior variances of the effects come from probe vectors, and err by "
+                f"about {error:.1%} at the most extreme {self.name}. process='sar' needs no probes."
+            )
+        return _over(values, lambda value: self._probed.squared_rows(value, transpose)[units], 1e-6)
+
     def factors(self, counts: Array) -> Factors:
+        if self.is_probed:
+            return self._probed.factors(counts)
+
         @functools.lru_cache(maxsize=3)
         def spectrum(value: float) -> tuple[Array, Array]:
             return factorisations.spectrum(self.inverse(value), counts)
@@ -132,6 +211,10 @@ class Autoregression(Process, Autoregressive):
 
     def least_gain(self, value: Array) -> Array:
         return 1 - np.abs(value) / self.bound
+
+    def precisions(self, values: Array, units: Array) -> Array:
+        matrix, rho = self.matrix, values[:, None]
+        return 1 - 2 * rho * matrix.diagonal()[units] + rho**2 * matrix.power(2).sum(axis=0)[units]
 
     @cached_property
     def bands(self) -> factorisations.Bands:

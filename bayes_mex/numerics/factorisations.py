@@ -17,11 +17,16 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from scipy.linalg import blas, lapack
 
+from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Filter, sparse_lu
 
 _SMALLEST_BLOCK = 64
 WIDEST_BANDS = 20_000_000  # with more cells than this, sparse LU is faster and far smaller
+
+
+class Unsettled(BayesMexError):
+    """An iterative `Factor` did not converge at its parameters."""
 
 
 class Factor(ABC):
@@ -41,6 +46,14 @@ class Factor(ABC):
     @abstractmethod
     def gram(self, columns: Array) -> Array:
         """c' (I − √N V √N) c, for columns c of regional means times √N."""
+
+    def logdet_error(self, seed: int) -> float:
+        """A draw of the error that probes leave in `logdet`. Like that error, it is smooth in the parameters."""
+        return 0.0
+
+    def variance_error(self) -> float:
+        """The root-mean-square relative error that probes leave in `variances`."""
+        return 0.0
 
 
 def kept_share(counts: Array, ratio: float | Array) -> Array:

@@ -21,7 +21,8 @@ from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.axes import Linear, Link, Tanh
 
 DENSE_EIGENVALUES = 400  # the largest order whose eigenvalues are computed from a dense copy
-_LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
+LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
+BLOCK_WIDTH = 16  # how many columns of a large network are filtered fastest together
 _MOST_ENTRIES = 40_000_000  # of sparse columns of an exponential
 
 
@@ -60,10 +61,10 @@ def sparse_lu(system: Any, pivoting: float) -> Any:
     )
 
 
-def _taylor_terms(reach: float) -> int:
-    """How many powers make the remainder of exp(reach) smaller than rounding."""
+def taylor_terms(reach: float, remainder: float = 1e-17) -> int:
+    """How many powers leave so small a remainder of exp(reach): by default, less than rounding."""
     count, term = 0, 1.0
-    while term * reach / (count + 1) > 1e-17:
+    while term * reach / (count + 1) > remainder:
         count += 1
         term *= reach / count
     return count
@@ -163,18 +164,18 @@ class Exponential(Filter):
 
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         reach = float(np.max(np.abs(value))) * self.norm
-        steps = max(1, math.ceil(reach / _LONGEST_STEP))
+        steps = max(1, math.ceil(reach / LONGEST_STEP))
         total = np.array(x, dtype=float, order="C")
         for _ in range(steps):
             term = total
-            for power in range(1, _taylor_terms(reach / steps) + 1):
+            for power in range(1, taylor_terms(reach / steps) + 1):
                 term = self.lag(term, transpose)
                 term *= value / (steps * power)
                 total += term
         return total
 
     def apply_sparse(self, value: float, columns: Sparse, least: float) -> Sparse:
-        steps, in_links = max(1, math.ceil(abs(value) * self.norm / _LONGEST_STEP)), self._transposed.indptr
+        steps, in_links = max(1, math.ceil(abs(value) * self.norm / LONGEST_STEP)), self._transposed.indptr
         for _ in range(steps):
             term, power = columns, 0
             while term.nnz:
@@ -217,9 +218,9 @@ class Exponential(Filter):
 
         def at(value: float) -> Array:
             step = (value - centre) * self.norm
-            if abs(step) > _LONGEST_STEP:
+            if abs(step) > LONGEST_STEP:
                 return self.apply(value - centre, series[0])
-            terms = _taylor_terms(abs(step))
+            terms = taylor_terms(abs(step))
             while len(series) <= terms:
                 series.append(self.lag(series[-1]) / (len(series) * self.norm))
             total = series[terms].copy()

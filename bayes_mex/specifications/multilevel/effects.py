@@ -8,9 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_mex.components.probing_errors import warn_of_leave_one_out
 from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
+from bayes_mex.numerics.krylov import conjugate_gradients
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -63,7 +65,8 @@ def draw_effects(
     tiers, counts = marginal.tiers, marginal.counts[:, None]
     result = np.empty((len(sigma), sum(tier.size for tier in tiers)))
     order, unsolved = np.argsort(hyper.values[0], kind="stable"), 0  # like draws take like numbers of steps
-    for part in chunks(len(sigma), tiers[0].size, 60_000):
+    batches = tiers[0].process.batches if tiers[0].process else chunks
+    for part in batches(len(sigma), tiers[0].size, 60_000):
         at = order[part]
         system = _System(tiers, counts, hyper.ratios[:, at], hyper.values[:, at])
         noise = np.sqrt(counts) * rng.standard_normal((len(counts), len(at)))
@@ -76,6 +79,10 @@ def draw_effects(
     if unsolved:
         warn(f"The effects of {unsolved:,} draws are approximate: their spatial parameters are extreme.")
     return [np.ascontiguousarray(part.T) for part in split(tiers, result.T)]
+
+
+def _filtered(tier: Tier, values: Array, columns: Array, transpose: bool = False) -> Array:
+    return tier.process.for_blocks.apply(values, columns, transpose) if tier.process else columns
 
 
 class _System:
@@ -101,12 +108,14 @@ class _System:
     def gather(self, regional: Array, shocks: Sequence[Array]) -> Array:
         """R U' regional + S' shocks."""
         levels = zip(self.tiers, self.ratios, self.values, shocks, strict=True)
-        return np.concatenate([r * (t.members @ regional) + t.apply(v, x, True) for t, r, v, x in levels])
+        return np.concatenate(
+            [r * (t.members @ regional) + _filtered(t, v, x, True) for t, r, v, x in levels]
+        )
 
     def times(self, x: Array) -> Array:
         levels = list(zip(self.tiers, self.ratios, self.values, self._parts(x), strict=True))
         total = sum((r * part)[t.of_region] for t, r, _, part in levels)
-        return self.gather(self.counts * total, [t.apply(v, part) for t, _, v, part in levels])
+        return self.gather(self.counts * total, [_filtered(t, v, part) for t, _, v, part in levels])
 
     def precondition(self, x: Array) -> Array:
         result = np.empty_like(x)
@@ -119,23 +128,11 @@ class _System:
             first -= self.link * (ratio * out)[tier.of_region]
         return result
 
-    def solve(self, residual: Array) -> tuple[Array, int]:
+    def solve(self, right: Array) -> tuple[Array, int]:
         """To a thousandth of a posterior standard deviation; and how many columns fell short of that."""
-        x, direction = np.zeros_like(residual), self.precondition(residual)
-        size = np.einsum("ij,ij->j", residual, direction)
-        tolerance = np.maximum(1e-6 * self.least, 1e-28 * size)
-        for _ in range(2_000 + 5 * len(x)):
-            if not (active := size > tolerance).any():
-                break
-            moved = self.times(direction)
-            step = active * size / np.where(active, np.einsum("ij,ij->j", direction, moved), 1.0)
-            x += step * direction
-            residual -= step * moved
-            better = self.precondition(residual)
-            size, before = np.einsum("ij,ij->j", residual, better), size
-            direction *= active * size / np.where(active, before, 1.0)
-            direction += better
-        return x, int((~(size <= tolerance)).sum())
+        floor, most = 1e-3 * np.sqrt(self.least), 2_000 + 5 * len(right)
+        found = conjugate_gradients(self.times, right, self.precondition, 1e-14, floor, most)
+        return found.values, int((~found.settled).sum())
 
 
 def conditionals(
@@ -162,6 +159,8 @@ def conditionals(
         expected[:, at] = fine + net @ (inverse @ (net.T @ (sums[:, q:] @ weights[:, at])))
         variances[:, at] = part[:, -1] + np.einsum("ij,ij->i", net @ inverse, net)
 
+    if tier.process is not None and tier.process.is_probed:
+        warn_of_leave_one_out(marginal.factor(np.median(hyper.ratios[0]), np.median(hyper.values[0])))
     points = np.column_stack([np.log(np.maximum(hyper.ratios[0], 1e-300)) / 2, tier.linked(hyper.values[0])])
     tile = np.unique(
         np.floor((points - np.median(points, axis=0)) / _TILE + 0.5), axis=0, return_inverse=True

@@ -21,8 +21,6 @@ from bayes_mex.components.effects import Random
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.factorisations import kept_share
 
-LARGEST_EXPONENTIAL = 2000  # units; e^{αW} has no sparse factorisation
-
 
 class Components:
     """One or two crossed factors, by each row's level. Only the first can have a process, `spatial`.

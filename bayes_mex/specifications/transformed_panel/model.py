@@ -19,7 +19,7 @@ from bayes_mex.components.priors import (
     coefficient_defaults,
     scale_default,
 )
-from bayes_mex.components.process import PROCESSES, Process, notation
+from bayes_mex.components.process import PROCESSES, notation
 from bayes_mex.components.structure import Structure
 from bayes_mex.components.transforms import TRANSFORMS
 from bayes_mex.data.formula.design import Design
@@ -33,7 +33,6 @@ from bayes_mex.specifications.model import Model, read_priors
 from bayes_mex.specifications.plan import Plan, Sampled
 from bayes_mex.specifications.transformed_panel import inputs, results
 from bayes_mex.specifications.transformed_panel.anchor import Anchor
-from bayes_mex.specifications.transformed_panel.components import LARGEST_EXPONENTIAL
 from bayes_mex.specifications.transformed_panel.engine import TransformedEngine
 
 if TYPE_CHECKING:
@@ -117,8 +116,8 @@ class TransformedPanel(Model):
             formula, table, panel.labels, missing=missing, structure=[unit, time], reserved=reserved
         )
         given = given_weights(weights=weights)
-        if given:
-            _check_spatial(effects, PROCESSES[process], len(panel.units))
+        if given and effects == "time":
+            raise BayesMexError("weights apply to the unit effects. Pass effects='twoway' or 'unit'.")
         networks = aligned(given, panel.units, Listing(table, unit))
         spatial = PROCESSES[process](networks["weights"].matrix, unit) if given else None
         levels, codes = inputs.random_effects(panel, (unit, time), design.kept, effects, spatial)
@@ -263,15 +262,6 @@ class TransformedPanel(Model):
         from bayes_mex.specifications.transformed_panel.posterior import TransformedPosterior
 
         return TransformedPosterior
-
-
-def _check_spatial(effects: str, process: type[Process], units: int) -> None:
-    if effects == "time":
-        raise BayesMexError("weights apply to the unit effects. Pass effects='twoway' or 'unit'.")
-    if process.exponential and units > LARGEST_EXPONENTIAL:
-        raise BayesMexError(
-            f"process='mess' takes at most {LARGEST_EXPONENTIAL:,} units here, not {units:,}. Use process='sar'."
-        )
 
 
 def _defaults(structure: Structure) -> dict[str, Parameter]:

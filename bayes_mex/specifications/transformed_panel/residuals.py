@@ -6,15 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayes_mex.components.probing_errors import warn_of_leave_one_out
 from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
+from bayes_mex.numerics.krylov import conjugate_gradients
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.transformed_panel.components import Components
 from bayes_mex.specifications.transformed_panel.estimator import Likelihood
 from bayes_mex.specifications.transformed_panel.expansion import Expansion
 
-_ITERATIONS = 200
+# The residual at which to stop, and the most steps. A probed factor is so costly that more steps are worth a try.
+_ITERATIONS, _PROBED_ITERATIONS = (1e-9, 200), (1e-5, 1_000)
 
 
 class TransformedConditionals(Conditionals):
@@ -38,8 +41,8 @@ def _iterated(
     A factorisation for each draw would take ten times as long. With Θ the ratios, the effects are Θ w for
     (Θ Z'Z Θ + S'S) w = Θ Z'u, and noise with that matrix as its covariance on the right makes w a draw.
     """
-    spatial, units, values = c.spatial, c.sizes[0], points[:, -1]
-    assert spatial is not None
+    assert c.spatial is not None
+    spatial, units, values = c.spatial.for_blocks, c.sizes[0], points[:, -1]
     ratios, target = np.repeat(c.ratios(points).T, c.sizes, axis=0), np.zeros(sums.shape)
     if rng:
         sums, target = (
@@ -49,20 +52,16 @@ def _iterated(
         target[:units] = spatial.apply(values, target[:units], transpose=True)
     target += ratios * sums
     diagonal = 1 + ratios**2 * np.concatenate(c.counts)[:, None]
-    solution, direction, before = np.zeros_like(target), np.zeros_like(target), np.ones(len(points))
-    for _ in range(_ITERATIONS):
-        scaled = target / diagonal
-        size = np.einsum("ij,ij->j", target, scaled) + 1e-300
-        if size.max() < 1e-18:
-            return ratios * solution, True
-        direction, before = scaled + size / before * direction, size
-        product = direction.copy()
-        product[:units] = spatial.apply(values, spatial.apply(values, direction[:units]), transpose=True)
-        product += ratios * (c.meetings @ (ratios * direction))
-        step = size / (np.einsum("ij,ij->j", direction, product) + 1e-300)
-        solution += step * direction
-        target -= step * product
-    return solution, False
+
+    def times(x: Array) -> Array:
+        product = ratios * (c.meetings @ (ratios * x))
+        product[:units] += spatial.apply(values, spatial.apply(values, x[:units]), transpose=True)
+        product[units:] += x[units:]
+        return product
+
+    floor, most = _PROBED_ITERATIONS if c.spatial.is_probed else _ITERATIONS
+    found = conjugate_gradients(times, target, lambda x: x / diagonal, 0.0, floor, most)
+    return ratios * found.values, bool(found.settled.all())
 
 
 class Residuals:
@@ -84,7 +83,7 @@ class Residuals:
             effects[part] = self.weights[part] @ sums.T
         pending = np.ones(len(effects), dtype=bool)
         if self.components.spatial:
-            for part in chunks(len(effects), self.components.n, 500_000):
+            for part in self.components.spatial.batches(len(effects), self.components.n, 500_000):
                 found, solved = _iterated(self.components, self.points[part], effects[part].T, rng)
                 if solved:
                     effects[part], pending[part] = found.T, False
@@ -118,7 +117,11 @@ class Residuals:
             point = np.append(point[:-1], c.spatial.link.inverse(point[-1])) if c.spatial else point
             return c.at(point).precision_diagonal()[:size]
 
-        table = tabulate_over(exact, linked, 1e-8, most_nodes=int(np.clip(3e7 / size, 125, 3000)))
+        tolerance = 1e-8
+        if c.spatial and c.spatial.is_probed:
+            tolerance = 1e-5  # the probed variances have no more digits
+            warn_of_leave_one_out(c.at(np.median(self.points, axis=0)).first)
+        table = tabulate_over(exact, linked, tolerance, most_nodes=int(np.clip(3e7 / size, 125, 3000)))
         probes = linked[:: max(1, len(linked) // 5)]
         if (error := max(np.abs(table(point) / exact(point) - 1).max() for point in probes)) > 1e-3:
             warn(f"The leave-one-out variances of this panel are approximate, to {error:.2%}.")

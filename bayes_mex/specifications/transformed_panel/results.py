@@ -12,6 +12,7 @@ import scipy.optimize
 import scipy.special
 
 from bayes_mex.checks.modes import rival_details
+from bayes_mex.components import probing_errors
 from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
 from bayes_mex.report.summary import Summary
@@ -171,7 +172,14 @@ def estimate(
                 )
         root = likelihood.reported_slopes(solution.values, natural=True) @ root
         root[[names.index(name) for name in at_zero]] = np.nan
-    details |= rival_details(solution.ends, engine.power_names)
+    params, rows, c = (
+        dict(zip(names, values, strict=True)),
+        dict(zip(names, root, strict=True)),
+        engine.components,
+    )
+    errors, doubts = probing_errors.of_estimate(c.levels[0], c.first_factors, params, rows, per_sigma=True)
+    details |= errors | rival_details(solution.ends, engine.power_names)
+    problems += doubts
     scaling = likelihood.columns.scaling(powers)
     if (np.abs(scaling.centre) > 1e11 * sigma * scaling.scale)[list(likelihood.columns.logs)].any():
         problems.append(
@@ -180,7 +188,7 @@ def estimate(
         )
     return TransformedEstimate.of(
         model,
-        dict(zip(names, values, strict=True)),
+        params,
         root,
         loglik=solution.loglik,
         method=method,

@@ -91,11 +91,14 @@ class Strata:
 
 
 def _spatial_table(c: Components, sums: Array, axes: Sequence[Axis], error: float) -> tuple[Table, Array]:
-    means, (upper, right) = sums / np.maximum(c.counts[0], 1)[:, None], np.triu_indices(sums.shape[1])
+    scaled, (upper, right) = (
+        sums / np.sqrt(np.maximum(c.counts[0], 1))[:, None],
+        np.triu_indices(sums.shape[1]),
+    )
 
     def between(point: Array) -> Array:
         first = c.first_factors(abs(math.sinh(point[0])) / c.typical[0], float(point[1]))
-        return np.append(-first.logdet / 2, (sums.T @ (means - first.smooth(sums)))[upper, right])
+        return np.append(-first.logdet / 2, first.gram(scaled)[upper, right])
 
     full = tabulate_on(axes, between, np.r_[1e-4, np.full(len(upper), error)], start=[9, 9], most_nodes=4500)
     left, sizes, directions = np.linalg.svd(full.flat[:, 1:], full_matrices=False)
