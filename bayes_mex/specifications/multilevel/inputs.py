@@ -65,12 +65,6 @@ def check_sizes(tiers: Sequence[Tier], region: Array) -> None:
                 f"All observations lie in one {tier.column}, so its variance cannot be estimated. Drop that level."
             )
     finest = tiers[0]
-    if finest.process is not None and finest.process.exponential and finest.size > DENSE_REGIONS:
-        raise BayesMexError(
-            f"{finest.column} has {finest.size:,} regions, and a matrix-exponential level takes at most "
-            f"{DENSE_REGIONS:,}, because its precision is dense. Use process='sar', or MatrixExponentialNormal "
-            "in a PyMC model."
-        )
     if (coarse := sum(tier.size for tier in tiers[1:])) > DENSE_REGIONS:
         raise BayesMexError(
             f"The levels above {finest.column} have {coarse:,} units together, and at most {DENSE_REGIONS:,} "

@@ -16,7 +16,7 @@ from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.chebyshev import tabulate_over
 
-DENSE_REGIONS = 4_000  # the most regions whose covariance is formed: coarser and matrix-exponential levels
+DENSE_REGIONS = 4_000  # the most units of the coarser levels together, whose covariance is formed
 
 
 @dataclass(eq=False)
