@@ -18,8 +18,7 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.priors import Parameter, scale_default
 from bayes_mex.components.process import Factors, Process
 from bayes_mex.data.frame import Frame
-from bayes_mex.numerics.arrays import Array, Sparse, chunks
-from bayes_mex.numerics.chebyshev import tabulate_over
+from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.factorisations import Diagonal
 from bayes_mex.numerics.filters import across
 from bayes_mex.numerics.groups import Groups
@@ -106,7 +105,8 @@ class Random(Effects):
         known = self._known(draws)
         if not (lacking := self._lacking(known, codes)):
             return 0.0
-        gains = self._squared_gains(draws) if self.process else np.ones((len(draws), lacking))
+        process = self.process
+        gains = process.squared_gains(draws[process.name]) if process else np.ones((len(draws), lacking))
         return np.hstack([0 * known, draws[self.scale_name][:, None] ** 2 * gains])[:, codes]
 
     def _known(self, draws: Draws) -> Array:
@@ -115,17 +115,6 @@ class Random(Effects):
     def _lacking(self, known: Array, codes: Array) -> int:
         """Codes past the model's own are new levels, which only independent effects can have."""
         return max(self.size, int(codes.max(initial=0)) + 1) - known.shape[1]
-
-    def _squared_gains(self, draws: Draws) -> Array:
-        """diag(S⁻¹S⁻ᵀ), draws by units."""
-        size = self.size
-
-        def log_gains(point: Array) -> Array:
-            blocks = (np.eye(size, part.stop - part.start, -part.start) for part in chunks(size, size))
-            return np.log(sum((self.solve(float(point[0]), block) ** 2).sum(axis=1) for block in blocks))
-
-        points = self.spatial_value(draws)[:, None]
-        return np.exp(tabulate_over(log_gains, points, 1e-8)(points))
 
 
 @dataclass(eq=False)

@@ -14,7 +14,6 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.effects import Random
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
-from bayes_mex.numerics.chebyshev import tabulate_over
 
 DENSE_REGIONS = 4_000  # the most units of the coarser levels together, whose covariance is formed
 
@@ -53,26 +52,11 @@ class Tier(Random):
         """Under the prior given the other units' effects: each effect less its mean, and its sd. Draws by units."""
         effects, values = draws.vectors[self.name], self.spatial_value(draws)
         pulls = np.empty((len(draws), len(units)))
+        apply = self.process.for_blocks.apply if self.process else self.apply
         for part in chunks(len(draws), self.size):
-            pulls[part] = self.apply(values[part], self.apply(values[part], effects[part].T), True)[units].T
-        precisions = self._precisions(values, units)
+            pulls[part] = apply(values[part], apply(values[part], effects[part].T), True)[units].T
+        precisions = self.process.precisions(values, units) if self.process else np.ones(pulls.shape)
         return pulls / precisions, draws[self.scale_name][:, None] / np.sqrt(precisions)
-
-    def _precisions(self, values: Array, units: Array) -> Array:
-        """The diagonal of S'S, values by units."""
-        if self.process is None:
-            return np.ones((len(values), len(units)))
-        if not self.process.exponential:
-            matrix, rho = self.process.matrix, values[:, None]
-            return 1 - 2 * rho * matrix.diagonal()[units] + rho**2 * matrix.power(2).sum(axis=0)[units]
-
-        def logs(point: Array) -> Array:
-            blocks = (np.arange(self.size)[:, None] == units[part] for part in chunks(len(units), self.size))
-            return np.log(
-                np.hstack([(self.apply(float(point[0]), 1.0 * b) ** 2).sum(axis=0) for b in blocks])
-            )
-
-        return np.exp(tabulate_over(logs, values[:, None], 1e-8)(values[:, None]))
 
     @property
     def link_unit(self) -> float:
