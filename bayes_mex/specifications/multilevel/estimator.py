@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ import scipy.optimize
 from bayes_mex.components.families import Family, damped
 from bayes_mex.data.frame import Frame
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.factorisations import Unsettled
 from bayes_mex.numerics.optimize import Maximum, differences, grid_peaks, search
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -66,8 +68,9 @@ class Search:
         """The peaks of a grid over one level's parameters, with the others held."""
         spatial = self.tiers[at].process
         grid = (0.0,) if spatial is None else spatial.search_grid
-        between, best = np.linspace(_STRENGTHS[0], _STRENGTHS[-1], 250), []
-        for angle in np.arcsin(grid):
+        between = np.linspace(_STRENGTHS[0], _STRENGTHS[-1], 250)
+
+        def highest(angle: float) -> tuple[float, Array]:
             trial, values = point.copy(), []
             for strength in _STRENGTHS:
                 trial[at] = strength, angle
@@ -79,7 +82,10 @@ class Search:
                 _STRENGTHS[: len(values)], np.maximum(values, max(values) - 1e4)
             )
             trial[at, 0] = seen[curve(seen).argmax()]
-            best.append((self.value(trial), trial))
+            return self.value(trial), trial
+
+        angles = np.arcsin(grid).tolist()
+        best = _outwards(highest, angles) if spatial and spatial.is_probed else list(map(highest, angles))
         peaks = [best[peak[0]] for peak in grid_peaks(np.array([value for value, _ in best]))]
         return [peak for peak in peaks if peak[0] > peaks[0][0] - 5]
 
@@ -174,6 +180,20 @@ class Search:
         placed = point.copy()
         placed[self.free] = x
         return placed
+
+
+def _outwards(
+    highest: Callable[[float], tuple[float, Array]], angles: list[float]
+) -> list[tuple[float, Array]]:
+    """From zero to each side, until the likelihood has fallen far. Beyond that, iterations are long or fail."""
+    found = {0.0: highest(0.0)}
+    for side in ([a for a in reversed(angles) if a < 0], [a for a in angles if a > 0]):
+        with contextlib.suppress(Unsettled):  # the climb meets it again if the maximum lies there
+            for angle in side:
+                found[angle] = highest(angle)
+                if found[angle][0] < max(value for value, _ in found.values()) - 30:
+                    break
+    return [found[angle] for angle in sorted(found)]
 
 
 def are_apart(one: Array, other: Array) -> bool:
