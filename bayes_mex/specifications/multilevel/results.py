@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.checks.modes import rival_details
+from bayes_mex.components import probing_errors
 from bayes_mex.errors import examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.probing import moved_errors
@@ -98,6 +99,13 @@ def _covariance(
     return np.array([rows.get(name, np.full(len(inner), np.nan)) for name in structure.parameters]), details
 
 
+def _probing(
+    engine: MultilevelEngine, values: dict[str, Any], root: Array
+) -> tuple[dict[str, float], list[str]]:
+    rows, factors = dict(zip(engine.structure.parameters, root, strict=True)), engine.solution.marginal.factor
+    return probing_errors.of_estimate(engine.tiers[0], factors, values, rows, per_sigma=engine.gaussian)
+
+
 def _not_told_apart(names: Sequence[str]) -> str:
     return (
         f"The estimate did not converge: these data do not tell apart {examples(names, 10)}, "
@@ -129,15 +137,18 @@ def _student_estimate(model: Specification, solution: StudentSolution) -> Multil
             "errors' tails are no heavier than normal ones. family='gaussian' fits as well, and is faster."
         )
     at = [order.index(name) for name in names]
+    params = dict(zip(names, values[at], strict=True))
+    root = np.where(np.isin(names, known)[:, None], solution.root[at], np.nan)
+    errors, doubts = _probing(engine, params, root)
     return MultilevelEstimate.of(
         model,
-        dict(zip(names, values[at], strict=True)),
-        np.where(np.isin(names, known)[:, None], solution.root[at], np.nan),
+        params,
+        root,
         loglik=solution.loglik,
         method="maximum likelihood by expectation propagation, with errors from the observed information",
         converged=solution.found.converged,
-        problems=problems,
-        details=_rivals(engine),
+        problems=problems + doubts,
+        details=errors | _rivals(engine),
     )
 
 
@@ -172,6 +183,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         root, details = _covariance(engine, sandwich, list(inside), robust)
         details["probing_error"] = error = sandwich.probing_error
         problems += moved_errors(root, error, with_signs, engine.tiers[0].size)
+    errors, doubts = _probing(engine, values, root)
     method = (
         "QML, with a sandwich for non-normal errors and effects" + ", and unequal error variances" * robust
     )
@@ -183,6 +195,6 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         method=method if engine.gaussian else "penalised quasi-likelihood, with Laplace's log-likelihood",
         converged=bool(np.isfinite(root).any()),
         robust=robust,
-        problems=problems,
-        details=details | _rivals(engine),
+        problems=problems + doubts,
+        details=details | errors | _rivals(engine),
     )
