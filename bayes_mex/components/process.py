@@ -19,6 +19,7 @@ from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.chebyshev import Table, interpolate, nodes, tabulate_over
 from bayes_mex.numerics.factorisations import Factor
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Autoregressive, Exponential, Filter, least_real_part
+from bayes_mex.numerics.krylov import Operator
 from bayes_mex.numerics.probing import TOLERATED
 
 if TYPE_CHECKING:
@@ -92,6 +93,10 @@ class Process(Filter):
         """`chunks` of columns, wide enough for `for_blocks` to be fast."""
         return chunks(count, width, max(cells, BLOCK_WIDTH * width * self.is_probed))
 
+    def rough_inverses(self, counts: Array) -> Callable[[Array, Array], Operator | None]:
+        """For a batch's ratios and values, a preconditioner of S'S + r² N, if one pays beside its diagonal."""
+        return lambda ratios, values: None
+
     @abstractmethod
     def precisions(self, values: Array, units: Array) -> Array:
         """The diagonal of S'S, values by these units."""
@@ -159,6 +164,9 @@ class MatrixExponential(Process, Exponential):
     @property
     def for_blocks(self) -> Filter:
         return self._probed.filter if self.is_probed else self
+
+    def rough_inverses(self, counts: Array) -> Callable[[Array, Array], Operator | None]:
+        return self._probed.rough_inverses(counts) if self.is_probed else super().rough_inverses(counts)
 
     def precisions(self, values: Array, units: Array) -> Array:
         return self._diagonals(values, units, transpose=True)

@@ -17,7 +17,7 @@ import numpy as np
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.factorisations import Factor, Unsettled, kept_share
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Filter
-from bayes_mex.numerics.krylov import Iterated, conjugate_gradients, log_quadratures
+from bayes_mex.numerics.krylov import Iterated, Operator, conjugate_gradients, log_quadratures
 from bayes_mex.numerics.probing import Probes, other_signs, random_signs
 from bayes_mex.numerics.whitening import earlier_neighbours, whitener
 
@@ -49,6 +49,23 @@ class Probed:
     def factors(self, counts: Array) -> Callable[[float, float], Factor]:
         """The last few are kept with what they have found, since differences come back to them."""
         return lru_cache(maxsize=12)(lambda ratio, value: Iterative(counts, ratio, value, self))
+
+    def rough_inverses(self, counts: Array) -> Callable[[Array, Array], Operator]:
+        """Nearly (S'S + r² N)⁻¹, for a batch of like ratios and values. It preconditions draws of the effects."""
+
+        @lru_cache(maxsize=8)
+        def at(log_ratio: float, value: float) -> Operator:
+            root = np.hstack([self.filter.apply(value, block, True) for block in self.for_diagonals.blocks()])
+            scale = (math.exp(2 * log_ratio) * counts + 1e-6 * np.square(root).sum(axis=1))[:, None] ** -0.5
+            lower = whitener(self.pattern, scale * root)
+            return lambda columns: scale * (lower.T @ (lower @ (scale * columns)))
+
+        def rounded(values: Array, step: float) -> float:
+            return step * round(float(np.median(values)) / step)
+
+        return lambda ratios, values: at(
+            rounded(np.log(ratios + 1e-100), 0.2), rounded(values, 0.2 / self.filter.scale)
+        )
 
     def squared_rows(self, value: float, transpose: bool, signs: Array | None = None) -> Array:
         """The diagonal of S S', or with `transpose` of S'S. As a sum of squares, it is positive."""

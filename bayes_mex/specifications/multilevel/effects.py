@@ -12,7 +12,7 @@ from bayes_mex.components.probing_errors import warn_of_leave_one_out
 from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
-from bayes_mex.numerics.krylov import conjugate_gradients
+from bayes_mex.numerics.krylov import Operator, conjugate_gradients
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -65,10 +65,13 @@ def draw_effects(
     tiers, counts = marginal.tiers, marginal.counts[:, None]
     result = np.empty((len(sigma), sum(tier.size for tier in tiers)))
     order, unsolved = np.argsort(hyper.values[0], kind="stable"), 0  # like draws take like numbers of steps
-    batches = tiers[0].process.batches if tiers[0].process else chunks
+    process = tiers[0].process
+    batches = process.batches if process else chunks
+    inverses = process.rough_inverses(marginal.counts) if process else None
     for part in batches(len(sigma), tiers[0].size, 60_000):
         at = order[part]
-        system = _System(tiers, counts, hyper.ratios[:, at], hyper.values[:, at])
+        ratios, values = hyper.ratios[:, at], hyper.values[:, at]
+        system = _System(tiers, counts, ratios, values, inverses(ratios[0], values[0]) if inverses else None)
         noise = np.sqrt(counts) * rng.standard_normal((len(counts), len(at)))
         data = counts * marginal.residual_means(beta[:, at]) / sigma[at] + noise
         solved, failed = system.solve(
@@ -88,10 +91,13 @@ def _filtered(tier: Tier, values: Array, columns: Array, transpose: bool = False
 class _System:
     """(S'S + R U' N U R) x = b over all levels' units, where each column has its own parameters."""
 
-    def __init__(self, tiers: Sequence[Tier], counts: Array, ratios: Array, values: Array) -> None:
+    def __init__(
+        self, tiers: Sequence[Tier], counts: Array, ratios: Array, values: Array, finest: Operator | None
+    ) -> None:
         self.tiers, self.counts, self.ratios, self.values = tiers, counts, ratios, values
         self.ends = np.cumsum([0, *(tier.size for tier in tiers)])
-        # The preconditioner is this system with S'S replaced by its diagonal.
+        # The preconditioner is this system with S'S replaced by its diagonal, or for the finest level `finest`.
+        self.finest = finest
         self.pivots, self.least = [], np.ones(ratios.shape[1])
         for tier, ratio, value in zip(tiers, ratios, values, strict=True):
             own = np.ones((tier.size, 1))
@@ -120,7 +126,7 @@ class _System:
     def precondition(self, x: Array) -> Array:
         result = np.empty_like(x)
         (fine, *coarse), (first, *others) = self._parts(x), self._parts(result)
-        np.divide(fine, self.pivots[0], out=first)
+        first[:] = self.finest(fine) if self.finest else fine / self.pivots[0]
         for tier, ratio, pivot, part, out in zip(
             self.tiers[1:], self.ratios[1:], self.pivots[1:], coarse, others, strict=True
         ):

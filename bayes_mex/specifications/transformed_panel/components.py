@@ -9,7 +9,7 @@ dense matrix of the second factor's order.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ import scipy.sparse.linalg
 from bayes_mex.components.effects import Random
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.factorisations import kept_share
+from bayes_mex.numerics.krylov import Operator
 
 
 class Components:
@@ -79,6 +80,11 @@ class Components:
         counts, member = self.classes
         parts = (self.incidence[np.flatnonzero(member == at)] for at in range(len(counts)))
         return np.array([(part.T @ part).toarray() for part in parts])
+
+    @cached_property
+    def rough_inverses(self) -> Callable[[Array, Array], Operator | None]:
+        assert self.spatial is not None
+        return self.spatial.rough_inverses(self.counts[0])
 
     def at(self, point: Array) -> Covariance:
         return Covariance(self, point)

@@ -59,8 +59,13 @@ def _iterated(
         product[units:] += x[units:]
         return product
 
+    inverse = c.rough_inverses(ratios[0], values)
+
+    def precondition(x: Array) -> Array:
+        return np.vstack([inverse(x[:units]), x[units:] / diagonal[units:]]) if inverse else x / diagonal
+
     floor, most = _PROBED_ITERATIONS if c.spatial.is_probed else _ITERATIONS
-    found = conjugate_gradients(times, target, lambda x: x / diagonal, 0.0, floor, most)
+    found = conjugate_gradients(times, target, precondition, 0.0, floor, most)
     return ratios * found.values, bool(found.settled.all())
 
 
