@@ -97,7 +97,9 @@ def test_the_estimate_maximises_laplaces_likelihood(family):
         [root] = case.roots(p)
         loadings = case.j @ root
         for _ in range(8):
-            below, here, above = (log_probabilities(family, case, p, [root @ shocks + h]) for h in (-step, 0, step))
+            below, here, above = (
+                log_probabilities(family, case, p, [root @ shocks + h]) for h in (-step, 0, step)
+            )
             precision = np.eye(16) + loadings.T @ ((2 * here - above - below)[:, None] / step**2 * loadings)
             shocks += np.linalg.solve(precision, loadings.T @ (above - below) / (2 * step) - shocks)
         return here.sum() - (shocks @ shocks + np.linalg.slogdet(precision)[1]) / 2

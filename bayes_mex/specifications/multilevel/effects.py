@@ -8,9 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_mex.components.probing_errors import warn_of_leave_one_out
 from bayes_mex.errors import warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
+from bayes_mex.numerics.krylov import Operator, conjugate_gradients
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -65,9 +67,13 @@ def draw_effects(
     tiers, counts = marginal.tiers, marginal.counts[:, None]
     result = np.empty((len(sigma), sum(tier.size for tier in tiers)))
     order, unsolved = np.argsort(hyper.values[0], kind="stable"), 0  # like draws take like numbers of steps
-    for part in chunks(len(sigma), tiers[0].size, 60_000):
+    process = tiers[0].process
+    batches = process.batches if process else chunks
+    inverses = process.rough_inverses(marginal.counts) if process else None
+    for part in batches(len(sigma), tiers[0].size, 60_000):
         at = order[part]
-        system = _System(tiers, counts, hyper.ratios[:, at], hyper.values[:, at])
+        ratios, values = hyper.ratios[:, at], hyper.values[:, at]
+        system = _System(tiers, counts, ratios, values, inverses(ratios[0], values[0]) if inverses else None)
         noise = np.sqrt(counts) * rng.standard_normal((len(counts), len(at)))
         data = counts * marginal.residual_means(beta[:, at]) / sigma[at] + noise
         solved, failed = system.solve(
@@ -80,13 +86,20 @@ def draw_effects(
     return [np.ascontiguousarray(part.T) for part in split(tiers, result.T)]
 
 
+def _filtered(tier: Tier, values: Array, columns: Array, transpose: bool = False) -> Array:
+    return tier.process.for_blocks.apply(values, columns, transpose) if tier.process else columns
+
+
 class _System:
     """(S'S + R U' N U R) x = b over all levels' units, where each column has its own parameters."""
 
-    def __init__(self, tiers: Sequence[Tier], counts: Array, ratios: Array, values: Array) -> None:
+    def __init__(
+        self, tiers: Sequence[Tier], counts: Array, ratios: Array, values: Array, finest: Operator | None
+    ) -> None:
         self.tiers, self.counts, self.ratios, self.values = tiers, counts, ratios, values
         self.ends = np.cumsum([0, *(tier.size for tier in tiers)])
-        # The preconditioner is this system with S'S replaced by its diagonal.
+        # The preconditioner is this system with S'S replaced by its diagonal, or for the finest level `finest`.
+        self.finest = finest
         self.pivots, self.least = [], np.ones(ratios.shape[1])
         for tier, ratio, value in zip(tiers, ratios, values, strict=True):
             own = np.ones((tier.size, 1))
@@ -103,17 +116,19 @@ class _System:
     def gather(self, regional: Array, shocks: Sequence[Array]) -> Array:
         """R U' regional + S' shocks."""
         levels = zip(self.tiers, self.ratios, self.values, shocks, strict=True)
-        return np.concatenate([r * (t.members @ regional) + t.apply(v, x, True) for t, r, v, x in levels])
+        return np.concatenate(
+            [r * (t.members @ regional) + _filtered(t, v, x, True) for t, r, v, x in levels]
+        )
 
     def times(self, x: Array) -> Array:
         levels = list(zip(self.tiers, self.ratios, self.values, self._parts(x), strict=True))
         total = sum((r * part)[t.of_region] for t, r, _, part in levels)
-        return self.gather(self.counts * total, [t.apply(v, part) for t, _, v, part in levels])
+        return self.gather(self.counts * total, [_filtered(t, v, part) for t, _, v, part in levels])
 
     def precondition(self, x: Array) -> Array:
         result = np.empty_like(x)
         (fine, *coarse), (first, *others) = self._parts(x), self._parts(result)
-        np.divide(fine, self.pivots[0], out=first)
+        first[:] = self.finest(fine) if self.finest else fine / self.pivots[0]
         for tier, ratio, pivot, part, out in zip(
             self.tiers[1:], self.ratios[1:], self.pivots[1:], coarse, others, strict=True
         ):
@@ -121,23 +136,11 @@ class _System:
             first -= self.link * (ratio * out)[tier.of_region]
         return result
 
-    def solve(self, residual: Array) -> tuple[Array, int]:
+    def solve(self, right: Array) -> tuple[Array, int]:
         """To a thousandth of a posterior standard deviation; and how many columns fell short of that."""
-        x, direction = np.zeros_like(residual), self.precondition(residual)
-        size = np.einsum("ij,ij->j", residual, direction)
-        tolerance = np.maximum(1e-6 * self.least, 1e-28 * size)
-        for _ in range(2_000 + 5 * len(x)):
-            if not (active := size > tolerance).any():
-                break
-            moved = self.times(direction)
-            step = active * size / np.where(active, np.einsum("ij,ij->j", direction, moved), 1.0)
-            x += step * direction
-            residual -= step * moved
-            better = self.precondition(residual)
-            size, before = np.einsum("ij,ij->j", residual, better), size
-            direction *= active * size / np.where(active, before, 1.0)
-            direction += better
-        return x, int((~(size <= tolerance)).sum())
+        floor, most = 1e-3 * np.sqrt(self.least), 2_000 + 5 * len(right)
+        found = conjugate_gradients(self.times, right, self.precondition, 1e-14, floor, most)
+        return found.values, int((~found.settled).sum())
 
 
 def conditionals(
@@ -164,6 +167,8 @@ def conditionals(
         expected[:, at] = fine + net @ (inverse @ (net.T @ (sums[:, q:] @ weights[:, at])))
         variances[:, at] = part[:, -1] + np.einsum("ij,ij->i", net @ inverse, net)
 
+    if tier.process is not None and tier.process.is_probed:
+        warn_of_leave_one_out(marginal.factor(np.median(hyper.ratios[0]), np.median(hyper.values[0])))
     points = np.column_stack([np.log(np.maximum(hyper.ratios[0], 1e-300)) / 2, tier.linked(hyper.values[0])])
     tile = np.unique(
         np.floor((points - np.median(points, axis=0)) / _TILE + 0.5), axis=0, return_inverse=True

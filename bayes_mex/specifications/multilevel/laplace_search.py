@@ -11,13 +11,14 @@ import numpy as np
 import scipy.linalg
 
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.factorisations import Unsettled
 from bayes_mex.numerics.optimize import Maximum, climb, grid_peaks, jacobian, search
 from bayes_mex.specifications.multilevel.laplace import Laplace, Mode
+from bayes_mex.specifications.multilevel.precision import DENSE_FIELD
 from bayes_mex.specifications.multilevel.tiers import Tier
 
 _STEP = 5e-3
 _STRENGTHS = np.array([0.1, 0.3, 0.7, 1.3, 2.2, 3.5])
-_LARGE = 2_000  # effects, from which on a likelihood is peaked enough for a coarse scan
 _MOST_TILTED = 40  # coefficients whose information allows for the determinant
 
 
@@ -62,10 +63,10 @@ class _Coordinates:
 
     @property
     def grid(self) -> Array:
-        """Of the angle's sine."""
+        """Of the angle's sine. A large level's likelihood is peaked, and dear."""
         if self.tier.process is None:
             return np.array([-0.8, 0.0, 0.8] if self.tier.convolution else [0.0])
-        if self.tier.size < _LARGE:
+        if self.tier.size <= DENSE_FIELD:
             return np.array(self.tier.process.search_grid)
         return np.array([-0.2, 0.0, 0.2] if self.tier.process.exponential else [-0.5, 0.3, 0.8])
 
@@ -110,7 +111,7 @@ class LaplaceSearch:
     def value(self, point: Array, exact: bool = True) -> float:
         try:
             return max(self._mode(point, exact).loglik, -1e100)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, Unsettled):
             return -1e100
 
     def _scan(self, point: Array, level: _Coordinates) -> list[Array]:
@@ -164,11 +165,7 @@ class LaplaceSearch:
     def _linear_root(self, mode: Mode) -> Array:
         """Of the covariance of the coefficients and cutpoints, with the other parameters held."""
         laplace, root = self.laplace, np.linalg.inv(np.linalg.cholesky(mode.information)).T
-        if (
-            laplace.family.additive
-            or not 0 < len(root) <= _MOST_TILTED
-            or laplace.latent.size > 10 * _LARGE - 1
-        ):
+        if laplace.family.additive or not 0 < len(root) <= _MOST_TILTED or mode.precision.probed:
             return root
         # A maximum moves with a linear tilt by the covariance times that tilt.
         lower = np.linalg.inv(root).T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -12,8 +13,12 @@ import scipy.sparse
 
 from bayes_mex.components.convolution import RIDGE
 from bayes_mex.components.latent import Field, Latent
+from bayes_mex.components.process import Factors
+from bayes_mex.components.varying import Varying
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.numerics.block_exponential import BlockExponential
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
+from bayes_mex.numerics.iterative import Probed
 
 DENSE_FIELD = (
     800  # the most units of a matrix-exponential level whose precision is formed when there is a choice
@@ -23,7 +28,7 @@ DENSE_FIELD = (
 class Precision(ABC):
     """H at one point. Its methods act on the vectors that meet the constraints."""
 
-    probing_error = 0.0  # of the log-determinant
+    probed: tuple[Varying, Factors] | None = None  # a level that probes integrate out, and its factors
 
     def __init__(self, latent: Latent) -> None:
         self._constraints = latent.constraints
@@ -156,14 +161,21 @@ class _Bordered(Precision):
     """One large matrix-exponential field is integrated out by its sparse action. The others form a dense border."""
 
     def __init__(
-        self, data: Rows, large: Field, values: Mapping[str, float], loadings: Array, weights: Array
+        self,
+        data: Rows,
+        large: Field,
+        probed: Probed,
+        values: Mapping[str, float],
+        loadings: Array,
+        weights: Array,
     ) -> None:
         super().__init__(latent := data.latent)
         level, design = large.level, latent.matrix(data.places, loadings).tocsc()
         self._span, self._rest = large.span, np.delete(np.arange(latent.size), large.span)
         self._scale = max(values[level.scale_name], 1e-12)
         counts = np.bincount(data.places[:, latent.fields.index(large)] - large.start, weights, level.size)
-        self._factor = level.factors(counts)(self._scale, level.spatial_value(values))
+        self.probed = level, probed.factors(counts)
+        self._factor = self.probed[1](self._scale, level.spatial_value(values))
         weighted = scipy.sparse.diags_array(weights) @ design[:, self._rest]
         crossed = (design[:, self._span].T @ weighted).toarray()
         self._followed = self._own(crossed)
@@ -206,4 +218,5 @@ def precisions(data: Rows, others: Sequence[Rows]) -> Precisions:
     """`others` are the further rows whose variances may be asked for."""
     if (large := large_field(data.latent)) is None:
         return _Sparse(data, others)
-    return lambda values, loadings, weights: _Bordered(data, large, values, loadings, weights)
+    assert large.process is not None
+    return functools.partial(_Bordered, data, large, Probed(BlockExponential(large.process.matrix)))

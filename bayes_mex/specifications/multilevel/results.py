@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.checks.modes import rival_details
+from bayes_mex.components import probing_errors
 from bayes_mex.errors import examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.probing import moved_errors
@@ -116,6 +117,11 @@ def _covariance(
     return np.array([rows.get(name, np.full(len(inner), np.nan)) for name in structure.parameters]), details
 
 
+def _probing(engine: NestedEngine, values: dict[str, Any], root: Array) -> tuple[dict[str, float], list[str]]:
+    rows, factors = dict(zip(engine.structure.parameters, root, strict=True)), engine.solution.marginal.factor
+    return probing_errors.of_estimate(engine.tiers[0], factors, values, rows, per_sigma=engine.gaussian)
+
+
 def _not_told_apart(names: Sequence[str]) -> str:
     return (
         f"The estimate did not converge: these data do not tell apart {examples(names, 10)}, "
@@ -147,15 +153,18 @@ def _student_estimate(model: Specification, solution: StudentSolution) -> Multil
             "errors' tails are no heavier than normal ones. family='gaussian' fits as well, and is faster."
         )
     at = [order.index(name) for name in names]
+    params = dict(zip(names, values[at], strict=True))
+    root = np.where(np.isin(names, known)[:, None], solution.root[at], np.nan)
+    errors, doubts = _probing(engine, params, root)
     return MultilevelEstimate.of(
         model,
-        dict(zip(names, values[at], strict=True)),
-        np.where(np.isin(names, known)[:, None], solution.root[at], np.nan),
+        params,
+        root,
         loglik=solution.loglik,
         method="maximum likelihood by expectation propagation, with errors from the observed information",
         converged=solution.found.converged,
-        problems=problems,
-        details=_rivals(engine),
+        problems=problems + doubts,
+        details=errors | _rivals(engine),
     )
 
 
@@ -171,6 +180,10 @@ def _laplace_estimate(model: Specification, engine: LaplaceEngine) -> Multilevel
         ]
     elif not solution.converged:
         problems.append(_not_told_apart([name for name in names if name not in engine.laplace.names]))
+    details = rival_details(solution.modes, [tier.spatial_name for tier in engine.tiers if tier.spatial_name])
+    if solution.converged and (probed := solution.mode.precision.probed) is not None:
+        errors, doubts = probing_errors.measured(*probed, solution.values, solution.root, per_sigma=False)
+        details, problems = details | errors, problems + doubts
     likelihood = "maximum likelihood" + " by Laplace's approximation" * (not engine.gaussian)
     return MultilevelEstimate.of(
         model,
@@ -180,9 +193,7 @@ def _laplace_estimate(model: Specification, engine: LaplaceEngine) -> Multilevel
         method=f"{likelihood}, with errors from the observed information",
         converged=solution.converged,
         problems=problems,
-        details=rival_details(
-            solution.modes, [tier.spatial_name for tier in engine.tiers if tier.spatial_name]
-        ),
+        details=details,
     )
 
 
@@ -213,6 +224,7 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         root, details = _covariance(engine, sandwich, list(inside), robust)
         details["probing_error"] = error = sandwich.probing_error
         problems += moved_errors(root, error, with_signs, engine.tiers[0].size)
+    errors, doubts = _probing(engine, values, root)
     method = (
         "QML, with a sandwich for non-normal errors and effects" + ", and unequal error variances" * robust
     )
@@ -224,6 +236,6 @@ def estimate(model: Specification, robust: bool) -> MultilevelEstimate:
         method=method,
         converged=bool(np.isfinite(root).any()),
         robust=robust,
-        problems=problems,
-        details=details | _rivals(engine),
+        problems=problems + doubts,
+        details=details | errors | _rivals(engine),
     )
