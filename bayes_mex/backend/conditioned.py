@@ -19,7 +19,6 @@ from bayes_mex.backend.ops.filter import GraphProcess, Multiplied
 from bayes_mex.backend.symbolic import AS_INPUTS, constant, integers
 from bayes_mex.components.approximation import Block
 from bayes_mex.components.conditional import Conditional
-from bayes_mex.components.latent import Field
 from bayes_mex.components.priors import Parameter
 from bayes_mex.components.start import Start
 from bayes_mex.components.structure import Structure
@@ -109,37 +108,35 @@ class Conditioned(Direct):
         return (mean + factor.backward(whitened[None])[0])[integers(pattern.place)]
 
     def _level_effects(self, builder: Builder, level: Varying, unknowns: Any) -> dict[str, Any]:
-        shares, fields = level.shares(builder, AS_INPUTS), [0.0] * len(level.names)
-        for field in self.latent.of(level):
-            part, log_density = self._field(builder, field, unknowns[integers(np.r_[field.span])])
-            pm.Potential(f"{level.names[field.column]}_prior" + "_smooth" * field.part, log_density)
-            fields[field.column] = fields[field.column] + shares[field.part] * part
+        fields, log_density = self._fields(builder, level, unknowns[integers(self.latent.of(level))])
+        pm.Potential(f"{level.name}_prior", log_density)
         builder.model.add_coord(level.dimension, level.ids)
+        effects = (
+            builder[level.scale_name] * fields
+            if level.is_plain
+            else pt.dot(level.loadings(builder, AS_INPUTS), fields)
+        )
         return {
-            name: pm.Deterministic(
-                name, sum(map(math.prod, zip(row, fields, strict=False))), dims=level.dimension
-            )
-            for name, row in zip(level.names, level.root(builder, AS_INPUTS), strict=True)
+            name: pm.Deterministic(name, effects[at], dims=level.dimension)
+            for at, name in enumerate(level.names)
         }
 
-    def _field(self, builder: Builder, field: Field, x: Any) -> tuple[Any, Any]:
-        """A field and its log-density, up to a constant."""
-        if field.smooth is not None:
-            links = field.smooth.precision.tocoo()
-            arrays = {
-                "rows": integers(links.row),
-                "columns": integers(links.col),
-                "entries": constant(links.data),
-            }
-            return x, -pt.sum(x * Multiplied.of(**arrays, x=x[None])[0]) / 2
-        if field.process is None:
+    def _fields(self, builder: Builder, level: Varying, x: Any) -> tuple[Any, Any]:
+        """A level's fields as rows, and their log-density up to a constant."""
+        if level.convolution is not None:
+            links, own, smooth = level.convolution.precision.tocoo(), x[::2], x[1::2]
+            pulls = Multiplied.of(
+                rows=integers(links.row), columns=integers(links.col), entries=constant(links.data), x=smooth
+            )
+            return x, -pt.sum(own * own + smooth * pulls) / 2
+        if level.process is None:
             return x, -pt.sum(x * x) / 2
-        process = GraphProcess(field.process, builder[field.process.name], AS_INPUTS)
-        if modes := self.conditional.modes.get(field.level):
-            shocks = pt.dot(constant(modes.vectors), x)
+        process = GraphProcess(level.process, builder[level.process.name], AS_INPUTS)
+        if modes := self.conditional.modes.get(level):
+            shocks = pt.dot(x, constant(modes.vectors.T))
             return process.solve(shocks), -pt.sum(shocks * shocks) / 2
         shocks = process.apply(x)
-        return x, process.logdet - pt.sum(shocks * shocks) / 2
+        return x, len(level.names) * process.logdet - pt.sum(shocks * shocks) / 2
 
 
 class Tangent(Conditioned):

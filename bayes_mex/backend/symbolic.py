@@ -36,6 +36,7 @@ def _power_change(logs: Any, power: Any) -> Any:
 
 
 _FUNCTIONS = {
+    "vector": lambda *numbers: pt.stack(numbers),
     "exp": pt.exp,
     "expm1": pt.expm1,
     "sqrt": pt.sqrt,

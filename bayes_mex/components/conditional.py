@@ -9,6 +9,7 @@ spatial parameter. They only need to be close, since the density that it samples
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +20,9 @@ import scipy.sparse
 from bayes_mex.components.convolution import RIDGE
 from bayes_mex.components.families import Working
 from bayes_mex.components.latent import Field, Latent
+from bayes_mex.components.process import Process
 from bayes_mex.components.structure import Structure
+from bayes_mex.components.varying import Varying
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
@@ -49,34 +52,31 @@ class Modes(NamedTuple):
 
 @dataclass(frozen=True)
 class Loading:
-    """The factor of a field in one of its level's columns. With `Modes` there is one for each coordinate."""
+    """The factors of a level's `loadings`. With `Modes`, each has one for every coordinate."""
 
-    field: Field
-    column: int
+    level: Varying
 
     def at(self, values: Any, modes: Modes | None, xp: Algebra) -> Any:
-        level = self.field.level
-        loading = (
-            level.root(values, xp)[self.column][self.field.column] * level.shares(values, xp)[self.field.part]
-        )
-        return loading * xp.exp(xp.asarray(-modes.values) * values[level.spatial_name]) if modes else loading
+        loadings = self.level.loadings(values, xp).ravel()
+        if modes is None:
+            return loadings
+        return (
+            loadings[:, None] * xp.exp(xp.asarray(-modes.values) * values[self.level.spatial_name])
+        ).ravel()
 
 
 @dataclass(frozen=True)
 class Filtering:
-    """The factor of I (`power` 0) or of W (1) in a field's filter, or in a sparse stand-in for it."""
+    """The factors of I and of W in a filter, or in a sparse stand-in for it."""
 
-    field: Field
-    power: int
+    process: Process
 
     def at(self, values: Any, xp: Algebra) -> Any:
         """The stand-in for an exponential agrees with it at the eigenvalues ± `scale`, and is never singular."""
-        process = self.field.process
-        assert process is not None
-        value, scale = values[process.name], xp.asarray(process.scale)
-        if process.exponential:
-            return xp.sinh(value * scale) / scale if self.power else xp.cosh(value * scale)
-        return -value if self.power else xp.asarray(1.0)
+        value, scale = values[self.process.name], xp.asarray(self.process.scale)
+        if self.process.exponential:
+            return xp.vector(xp.cosh(value * scale), xp.sinh(value * scale) / scale)
+        return xp.vector(1.0, -value)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Conditional:
 
         def factor(key: Hashable) -> Any:
             if isinstance(key, Loading):
-                return growth * key.at(values, self.modes.get(key.field.level), xp)
+                return growth * key.at(values, self.modes.get(key.level), xp)
             if isinstance(key, Filtering):
                 return key.at(values, xp)
             if isinstance(key, Given):
@@ -187,7 +187,10 @@ class Conditional:
             for column in range(field.column, len(level.names)):
                 weights = roots[:, 0] * level.columns(frame)[:, column]
                 design = scipy.sparse.diags_array(weights) @ level.design(frame)
-                factors = self._factor(Loading(field, column), level.size if modes else 1)
+                shape = len(level.names), len(level.names), level.parts, level.size if modes else 1
+                factors = self._factor(Loading(level), math.prod(shape)).reshape(shape)[
+                    column, field.column, field.part
+                ]
                 blocks.setdefault(column, []).append(
                     (field.start, design @ modes.vectors if modes else design, factors)
                 )
@@ -205,9 +208,10 @@ class Conditional:
             return [self._piece((field.start, root, one))]
         if field.process is None:
             return [self._piece((field.start, identity, one))]
-        powers = enumerate((identity, field.process.matrix))
+        factors = self._factor(Filtering(field.process), 2)
         return [
-            self._piece((field.start, matrix, self._factor(Filtering(field, at)))) for at, matrix in powers
+            self._piece((field.start, *pair))
+            for pair in zip((identity, field.process.matrix), factors, strict=True)
         ]
 
     def _linear_priors(self, working: Working) -> list[_Piece]:

@@ -60,14 +60,13 @@ class Latent:
         self.levels, self.size = levels, 0
         self.fields: list[Field] = []
         for level in levels:
-            for column, part in itertools.product(
-                range(len(level.names)), range(1 + bool(level.convolution))
-            ):
+            for column, part in itertools.product(range(len(level.names)), range(level.parts)):
                 self.fields.append(Field(level, column, part, self.size))
                 self.size += level.size
 
-    def of(self, level: Varying) -> list[Field]:
-        return [field for field in self.fields if field.level is level]
+    def of(self, level: Varying) -> Array:
+        """The elements of u, with a row for each part of each of the level's fields."""
+        return np.array([np.r_[field.span] for field in self.fields if field.level is level])
 
     def places(self, codes: Mapping[str, Array]) -> Array:
         """For rows with these units at some levels, the elements of u that bear on each."""
@@ -79,7 +78,7 @@ class Latent:
         """The loadings on those elements, for rows that weigh each level's intercept and slopes by `columns`."""
         return np.hstack(
             [
-                columns[level.column] @ np.kron(level.root_matrix(values), level.shares(values))
+                columns[level.column] @ level.loadings(values)
                 for level in self.levels
                 if level.column in columns
             ]

@@ -109,12 +109,20 @@ class Varying(Random):
             values |= dict(zip(self.correlation_names(at), shares.tolist(), strict=False))
         return values
 
-    def shares(self, values: Any, xp: Algebra = NUMERIC) -> list[Any]:
-        """A field's loadings on its parts: a convolution has an independent and a smooth one."""
-        if self.convolution is None:
-            return [1.0]
-        mixing = values[self.convolution.name]
-        return [xp.sqrt(1 - mixing), xp.sqrt(mixing)]
+    @property
+    def parts(self) -> int:
+        """Of each field. A convolution has an independent and a smooth one."""
+        return 1 if self.convolution is None else 2
+
+    def loadings(self, values: Any, xp: Algebra = NUMERIC) -> Any:
+        """A row for each column of effects, with its loading on each part of each field."""
+        rows, count = self.root(values, xp), len(self.names)
+        entries = [entry for row in rows for entry in (*row, *[0 * rows[0][0]] * (count - len(row)))]
+        if self.convolution is not None:
+            mixing = values[self.convolution.name]
+            shares = xp.sqrt(1 - mixing), xp.sqrt(mixing)
+            entries = [entry * share for entry in entries for share in shares]
+        return xp.vector(*entries).reshape((count, count * self.parts))
 
     def in_rows(self, draws: Draws, frame: Frame, rng: np.random.Generator | None) -> Array:
         if self.is_plain:

@@ -23,6 +23,7 @@ def _power_change(logs: Any, power: Any) -> Any:
 
 NUMERIC: Algebra = SimpleNamespace(
     asarray=np.asarray,
+    vector=lambda *numbers: np.array(numbers),
     exp=np.exp,
     expm1=np.expm1,
     sqrt=np.sqrt,

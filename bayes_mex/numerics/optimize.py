@@ -143,7 +143,7 @@ def differences(function: Callable[[Array], float], point: Array, steps: Array) 
     return (above - below) / (2 * steps), hessian / np.outer(steps, steps)
 
 
-def climb(function: Callable[[Array], float], start: Array, step: float) -> Maximum:
+def climb(function: Callable[[Array], float], start: Array, step: float | Array) -> Maximum:
     """Trust-region Newton steps on differences, in coordinates whose scale is about one."""
     steps = np.full(len(start), step)
     cost = functools.cache(lambda x: -function(np.array(x)))
@@ -158,7 +158,7 @@ def climb(function: Callable[[Array], float], start: Array, step: float) -> Maxi
 
     def stop(x: Array) -> None:
         # Differences are exact only to the square of their step, and so is the maximum that they find.
-        if gain(x) < 10 * step**4:
+        if gain(x) < 10 * steps.max() ** 4:
             raise StopIteration
 
     x = scipy.optimize.minimize(

@@ -12,6 +12,7 @@ import bayes_mex as bm
 from bayes_mex.backend.conditioned import Tangent
 from bayes_mex.cli.main import main
 from bayes_mex.components.draws import Draws
+from bayes_mex.components.start import Start
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.specifications.multilevel import laplace_engine
 from tests.multilevel.general import AREAS, Survey
@@ -102,8 +103,10 @@ def test_the_sampled_density_is_the_dense_one(name):
 @expects(AT_EDGE)
 def test_the_linear_coordinates_keep_that_density(monkeypatch):
     monkeypatch.setattr(laplace_engine, "_MOST_WORK", -np.inf)
-    monkeypatch.setattr(Tangent, "suits", lambda *_: True)
     survey = Survey("poisson", "bym2")
+    start = Start(survey.truth, dict.fromkeys(survey.truth, 0.1), fixed=False)
+    monkeypatch.setattr(laplace_engine.LaplaceEngine, "start", lambda *_: start)
+    assert isinstance(survey.model().engine.direct(start), Tangent)
     assert np.ptp(density_gaps(survey, watched_fit(survey.model()))) < 5e-3
 
 
@@ -218,7 +221,14 @@ def test_the_total_effect_has_the_covariates_of_regions_or_says_so():
         survey.model().estimate().total_effects()
 
 
-@expects(AT_EDGE, SHORT_CHAINS, "Pareto k", "The estimate did not converge", ".* draws diverged")
+@expects(
+    AT_EDGE,
+    SHORT_CHAINS,
+    "Pareto k",
+    "The estimate did not converge",
+    ".* draws diverged",
+    "2 units do not occur",
+)
 def test_the_command_fits_saves_and_reports(tmp_path):
     survey = SURVEYS["counts"]
     survey.data.rename(columns={"x": "a"}).assign(b=1.0).to_csv(tmp_path / "data.csv", index=False)

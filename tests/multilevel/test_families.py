@@ -89,18 +89,18 @@ def test_the_pymc_model_is_the_plain_joint_density(family, processes, people, pr
 
 @pytest.mark.parametrize("family", ["bernoulli", "ordinal"])
 def test_the_estimate_maximises_laplaces_likelihood(family):
-    case, model = simulated(family, ("sar",), 400, cities=16)
+    case, model = simulated(family, ("sar",), 600, cities=30)
     estimate, step = model.estimate(), 2e-3
 
     def laplace(standard):
-        p, shocks = estimate.params + estimate.std_errors * standard, np.zeros(16)
+        p, shocks = estimate.params + estimate.std_errors * standard, np.zeros(30)
         [root] = case.roots(p)
         loadings = case.j @ root
         for _ in range(8):
             below, here, above = (
                 log_probabilities(family, case, p, [root @ shocks + h]) for h in (-step, 0, step)
             )
-            precision = np.eye(16) + loadings.T @ ((2 * here - above - below)[:, None] / step**2 * loadings)
+            precision = np.eye(30) + loadings.T @ ((2 * here - above - below)[:, None] / step**2 * loadings)
             shocks += np.linalg.solve(precision, loadings.T @ (above - below) / (2 * step) - shocks)
         return here.sum() - (shocks @ shocks + np.linalg.slogdet(precision)[1]) / 2
 

@@ -62,6 +62,6 @@ def test_discrete_outcomes(name):
     estimate = bm.Multilevel(case["formula"], peer_inputs(case)[0], levels=group, **options).estimate()
     assert_coefficients(estimate, result)
     assert estimate.params[f"sigma_{group}"] ** 2 == pytest.approx(result["variance"][group], rel=1e-3)
-    assert estimate.params.get("theta") == pytest.approx(result.get("theta"), rel=1e-3)
+    assert estimate.params.get("theta", 0) == pytest.approx(result.get("theta", 0), rel=1e-3)
     modes, expected = by_text(estimate.effects(group))["mean"], result["ranef_mode"][group]
     assert modes[list(expected)].to_dict() == pytest.approx(expected, abs=1e-4)

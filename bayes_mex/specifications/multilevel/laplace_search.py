@@ -140,6 +140,13 @@ class LaplaceSearch:
             placed[level.angle] = np.sin(point[level.angle]) * (placed[level.entries].max() > 1e-3)
         return placed
 
+    def _polished(self, end: Maximum) -> Maximum:
+        """Climb again with shorter differences, if the maximum is so sharp that the usual ones misplace it."""
+        assert end.hessian is not None
+        steps = np.minimum(_STEP, 0.2 / np.sqrt(np.abs(end.hessian.diagonal()) + 1))
+        is_sharp = steps.min() < _STEP / 2 and not self._near.precision.probed
+        return climb(self.value, end.point, steps) if is_sharp else end
+
     def _on_edges(self, end: Maximum) -> tuple[Array, Array]:
         """The point with each coordinate on its edge where that loses nothing, and which coordinates are not."""
         point, free = end.point.copy(), np.ones(len(end.point), dtype=bool)
@@ -221,11 +228,17 @@ class LaplaceSearch:
             point = self._scan(point, level)[0]
         starts = self._scan(point, self.levels[0])
         ends = search(starts, lambda start, _: climb(self.value, start, _STEP), self._place)
-        best = ends[0]
+        best = self._polished(ends[0])
         point, free = self._on_edges(best)
         assert best.hessian is not None
         mode, curvature, root = self._mode(point), -best.hessian[np.ix_(free, free)], None
-        if mode.settled and best.converged and (np.linalg.eigvalsh(curvature) > 2e-3).all():
+        tested = free.copy()  # and the variances at zero, which may be only the end of a flat ridge
+        tested[np.concatenate([level.diagonal for level in self.levels])] = True
+        if (
+            mode.settled
+            and best.converged
+            and (np.linalg.eigvalsh(best.hessian[np.ix_(tested, tested)]) < -2e-3).all()
+        ):
             root = self._root(point, free, mode, curvature)
         at_limit = bool(laplace.family.limit) and not free[0]
         return self._solution(mode, root, self._modes(ends), at_limit)
