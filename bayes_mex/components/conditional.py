@@ -27,7 +27,7 @@ from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
 
-MOST_MODES = 250  # units up to which a matrix-exponential field is sampled in its eigenvectors
+_MOST_MODES = 150  # effects up to which a matrix-exponential level is sampled in its eigenvectors
 ONE, DATA = "one", "data"  # the factors 1, and the root of the working weights' growth
 
 
@@ -111,7 +111,7 @@ class Conditional:
         self.modes = {
             level: Modes.of(level.process.matrix)
             for level in latent.levels
-            if level.process and level.process.exponential and level.size <= MOST_MODES
+            if level.process and level.process.exponential and level.size * len(level.names) <= _MOST_MODES
         }
         self.factors: dict[Hashable, Array] = {}
         groups = [self._data(working), *map(self._prior, latent.fields), self._linear_priors(working)]

@@ -102,7 +102,7 @@ def test_the_sampled_density_is_the_dense_one(name):
 @pytest.mark.study
 @expects(AT_EDGE)
 def test_the_linear_coordinates_keep_that_density(monkeypatch):
-    monkeypatch.setattr(laplace_engine, "_MOST_WORK", -np.inf)
+    monkeypatch.setattr(laplace_engine, "_CHEAP_WORK", -np.inf)
     survey = Survey("poisson", "bym2")
     start = Start(survey.truth, dict.fromkeys(survey.truth, 0.1), fixed=False)
     monkeypatch.setattr(laplace_engine.LaplaceEngine, "start", lambda *_: start)

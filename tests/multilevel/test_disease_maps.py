@@ -21,7 +21,9 @@ def test_default_fits_of_the_infant_deaths_are_clean(years):
     found = {}
     for family, name in itertools.product(["poisson", "binomial", "negative_binomial"], levels):
         exposure = {"trials": "births"} if family == "binomial" else {"offset": "log(births)"}
-        model = bm.Multilevel(formula, deaths[deaths["year"].isin(years)], levels=levels[name], family=family, **exposure)
+        model = bm.Multilevel(
+            formula, deaths[deaths["year"].isin(years)], levels=levels[name], family=family, **exposure
+        )
         fit = model.fit(seed=1, progress=False)
         found[family, name] = fit.diagnostics | {"pareto_k": float(fit.loo().pareto_k.max())}
         print(family, name, found[family, name], flush=True)
@@ -35,11 +37,21 @@ def test_loo_is_the_exact_leave_one_out():
     rng, nodes = np.random.default_rng(0), np.linspace(-6, 6, 161)
     expected = rng.lognormal(1.5, 0.9, 80)
     y = rng.poisson(expected * rng.lognormal(0, 0.5, 80))
-    data, priors = pd.DataFrame({"area": range(80), "y": y, "e": expected}), {"Intercept": "Normal(0, 1)", "sigma_area": "HalfNormal(1)"}
-    fit = bm.Multilevel("y ~ offset(log(e))", data, levels="area", family="poisson", priors=priors).fit(seed=1, progress=False)
-    grid = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 31), np.linspace(0.1, 1.1, 31)), axis=-1).reshape(-1, 2)
+    data, priors = (
+        pd.DataFrame({"area": range(80), "y": y, "e": expected}),
+        {"Intercept": "Normal(0, 1)", "sigma_area": "HalfNormal(1)"},
+    )
+    fit = bm.Multilevel("y ~ offset(log(e))", data, levels="area", family="poisson", priors=priors).fit(
+        seed=1, progress=False
+    )
+    grid = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 31), np.linspace(0.1, 1.1, 31)), axis=-1).reshape(
+        -1, 2
+    )
     eta = np.log(expected)[:, None, None] + grid[:, :1] + grid[:, 1:] * nodes
-    terms = logsumexp(y[:, None, None] * eta - np.exp(eta), axis=2, b=softmax(-(nodes**2) / 2)) - gammaln(y + 1)[:, None]
+    terms = (
+        logsumexp(y[:, None, None] * eta - np.exp(eta), axis=2, b=softmax(-(nodes**2) / 2))
+        - gammaln(y + 1)[:, None]
+    )
     joint = terms.sum(axis=0) - (grid**2).sum(axis=1) / 2
     exact = np.sum(logsumexp(joint) - logsumexp(joint - terms, axis=1))
     print(fit.loo().elpd, exact)

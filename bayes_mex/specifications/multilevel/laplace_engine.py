@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.components.conditional import MOST_MODES, Conditional
+from bayes_mex.components.conditional import Conditional
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import Student
+from bayes_mex.components.latent import Latent
 from bayes_mex.components.start import Start
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import BayesMexError
@@ -21,14 +22,15 @@ from bayes_mex.specifications.multilevel.laplace import Laplace, Mode
 from bayes_mex.specifications.multilevel.laplace_search import LaplaceSearch, LaplaceSolution
 from bayes_mex.specifications.multilevel.leave_out import IntegratedDensities, gaussian_conditionals
 from bayes_mex.specifications.multilevel.nested_engine import NestedEngine
-from bayes_mex.specifications.multilevel.precision import Rows
+from bayes_mex.specifications.multilevel.precision import DENSE_FIELD, Rows, check_sizes
 from bayes_mex.specifications.multilevel.regional import RegionTerms
 from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS, Tier
 
 if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
 
-_MOST_WORK = 3e5  # multiplications of a factorisation at every gradient, which take about a millisecond
+# Multiplications of a factorisation at every gradient. The second takes about two milliseconds.
+_CHEAP_WORK, _MOST_WORK = 2e5, 7e5
 
 
 def _is_hierarchy(tiers: Sequence[Tier]) -> bool:
@@ -47,6 +49,7 @@ def engine_for(
             "family='student' is built for nested levels of intercepts, with at most "
             f"{DENSE_REGIONS:,} units above the finest. For slopes, crossed levels or BYM2, use family='gaussian'."
         )
+    check_sizes(Latent(tiers))
     return LaplaceEngine(structure, tiers, placed, regional)
 
 
@@ -85,14 +88,17 @@ class LaplaceEngine(MultilevelEngine):
         from bayes_mex.backend.direct import Direct
 
         structure, finest, is_hierarchy = self.structure, self.tiers[0], _is_hierarchy(self.tiers)
-        if is_hierarchy and finest.process and finest.process.exponential and finest.size > MOST_MODES:
+        if is_hierarchy and finest.process and finest.process.exponential and finest.size > DENSE_FIELD:
             return Direct(structure, start)
         conditional = self._conditional(start)
-        if conditional.modes or conditional.pattern.work < _MOST_WORK + 20 * len(self.region):
-            return Conditioned(structure, start, conditional)
-        if Tangent.suits(structure, start, conditional):
+        work = conditional.pattern.work - 20 * len(self.region)
+        if work > _CHEAP_WORK and Tangent.suits(structure, start, conditional):
             return Tangent(structure, start, conditional)
-        return Direct(structure, start) if is_hierarchy else Conditioned(structure, start, conditional)
+        return (
+            Direct(structure, start)
+            if is_hierarchy and work > _MOST_WORK
+            else Conditioned(structure, start, conditional)
+        )
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         structure, finest = self.structure, self.tiers[0]

@@ -15,10 +15,12 @@ from bayes_mex.components.convolution import RIDGE
 from bayes_mex.components.latent import Field, Latent
 from bayes_mex.components.process import Factors
 from bayes_mex.components.varying import Varying
+from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.block_exponential import BlockExponential
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
 from bayes_mex.numerics.iterative import Probed
+from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS
 
 DENSE_FIELD = (
     800  # the most units of a matrix-exponential level whose precision is formed when there is a choice
@@ -209,9 +211,27 @@ def large_field(latent: Latent) -> Field | None:
     """The largest matrix-exponential level without slopes, if its precision is better not formed."""
     fields = [f for f in latent.fields if f.process and f.process.exponential and not f.level.slopes]
     largest = max(fields, key=lambda field: field.level.size, default=None)
-    if largest is None or largest.level.size <= max(DENSE_FIELD, latent.size - largest.level.size):
+    if largest is None:
         return None
-    return largest
+    size, border = largest.level.size, latent.size - largest.level.size
+    return (
+        largest if border <= DENSE_REGIONS and size > min(DENSE_FIELD + 2 * border, DENSE_REGIONS) else None
+    )
+
+
+def check_sizes(latent: Latent) -> None:
+    large = large_field(latent)
+    for field in latent.fields:
+        if (
+            field.process
+            and field.process.exponential
+            and field.level.size > DENSE_REGIONS
+            and field is not large
+        ):
+            raise BayesMexError(
+                f"A matrix-exponential level of more than {DENSE_REGIONS:,} units, such as {field.level.column}, can "
+                f"have no slopes, and at most {DENSE_REGIONS:,} other effects beside it. Use process='sar'."
+            )
 
 
 def precisions(data: Rows, others: Sequence[Rows]) -> Precisions:
