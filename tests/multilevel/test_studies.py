@@ -1,11 +1,11 @@
 import pytest
 
 import bayes_mex as bm
-from bayes_mex.studies.designs.multilevel import DESIGNS
+from bayes_mex.studies.designs.multilevel import DESIGNS, DISCRETE
 from tests.support import PEERS, not_reproduced, peer_inputs, study_summary
 
 pytestmark = pytest.mark.study
-RUNS = 60
+RUNS = 100
 SHRUNK = not_reproduced(
     "The posterior mean lies 0.07 to 0.08 below 0.5, as the point estimate does: 100 regions say little about rho."
 )
@@ -26,7 +26,7 @@ def bias_in_errors(table):
     return table["bias"].abs() / (table["sd"] / RUNS**0.5)
 
 
-@pytest.mark.parametrize("family", ["ordinal", "bernoulli", "poisson"])
+@pytest.mark.parametrize("family", DISCRETE)
 def test_discrete_families_recover_their_parameters(family):
     table = recovery(family)
     assert (table["unusable"] == 0).all()
