@@ -25,10 +25,13 @@ from bayes_mex.components.start import Start
 from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.axes import Axis
+from bayes_mex.numerics.factorisations import Unsettled
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
 from bayes_mex.specifications.multilevel.kernel import Collapsed
 from bayes_mex.specifications.multilevel.marginal import Hyper
 from bayes_mex.specifications.multilevel.table import FinestTable, SoftLog, find_axes, finer_near_zero
+
+_CLEAR_EFFECTS = 25.0  # a gain in log-likelihood that keeps a variance of zero out of the table
 
 
 def _first_axes(engine: MultilevelEngine, start: Start) -> list[Axis]:
@@ -62,6 +65,23 @@ class CollapsedTable(Tabulated[FinestTable]):
     def __init__(self, engine: MultilevelEngine, start: Start) -> None:
         super().__init__(start, _first_axes(engine, start))
         self.engine, self.marginal = engine, engine.solution.marginal
+
+    @classmethod
+    def if_affordable(cls, engine: MultilevelEngine, start: Start) -> Self | None:
+        """Weak effects leave α to its prior, and a probed level cannot be tabulated over so wide a range."""
+        process, marginal = engine.tiers[0].process, engine.solution.marginal
+        if process is None or not process.is_probed or start.fixed:
+            return cls(engine, start)
+        hyper = engine.solution.found.hyper
+        without = Hyper(np.r_[0.0, hyper.ratios[1:]], hyper.values)
+        if marginal.value(hyper) - marginal.value(without) < _CLEAR_EFFECTS:
+            return None
+        try:
+            table = cls(engine, start)
+            table._tables = table.tabulate()
+        except Unsettled:
+            return None
+        return table
 
     def place(self, values: Any, xp: Algebra) -> Sequence[Any]:
         tier = self.engine.tiers[0]

@@ -230,10 +230,10 @@ class TransformedPanel(Model):
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         return self.engine.residuals(draws).conditionals()
 
-    def _table(self, plan: Plan) -> Likelihood:
+    def _table(self, plan: Plan) -> Likelihood | None:
         from bayes_mex.specifications.transformed_panel.table import PanelTable, RobustPanel
 
-        return (RobustPanel if plan.robust else PanelTable)(Anchor(self.engine, plan))
+        return (RobustPanel if plan.robust else PanelTable.if_affordable)(Anchor(self.engine, plan))
 
     def _direct(self, plan: Plan) -> Direct:
         from bayes_mex.backend.direct import Direct

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -17,6 +17,7 @@ from bayes_mex.backend.tabulated import WALL, Tabulated
 from bayes_mex.components.draws import Draws
 from bayes_mex.numerics.algebra import Algebra
 from bayes_mex.numerics.axes import Axis, Linear, Link, box
+from bayes_mex.numerics.factorisations import Unsettled
 from bayes_mex.specifications.transformed_panel.anchor import Anchor
 from bayes_mex.specifications.transformed_panel.expansion import Expansion
 from bayes_mex.specifications.transformed_panel.kernel import panel_density
@@ -24,6 +25,7 @@ from bayes_mex.specifications.transformed_panel.series import column_series
 from bayes_mex.specifications.transformed_panel.strata import Strata
 
 _LARGEST_LINK = 7.0  # where tanh is within 2e-6 of 1
+_WIDEST_PROBED = 2.0  # half the range of α, times W's typical row sum
 
 
 def _axis(anchor: Anchor, link: Link, value: float, half: float, floor: float, ceiling: float) -> Axis:
@@ -77,6 +79,20 @@ class PanelTable(Tabulated[Strata]):
     def __init__(self, anchor: Anchor) -> None:
         super().__init__(anchor.start, _power_axes(anchor) + _spatial_axes(anchor))
         self.anchor, self.engine = anchor, anchor.engine
+
+    @classmethod
+    def if_affordable(cls, anchor: Anchor) -> Self | None:
+        """Weak effects leave α to its prior, and probed effects cannot be tabulated over so wide a range."""
+        process, table = anchor.engine.components.spatial, cls(anchor)
+        if process is None or not process.is_probed:
+            return table
+        if table.axes[-1].half > _WIDEST_PROBED:
+            return None
+        try:
+            table._tables = table.tabulate()
+        except Unsettled:
+            return None
+        return table
 
     def place(self, values: Any, xp: Algebra) -> Sequence[Any]:
         engine, process = self.engine, self.engine.components.spatial
