@@ -220,7 +220,7 @@ class Multilevel(Model):
         columns = len(self.terms) + sum(tier.size for tier in self.engine.tiers[1:])
         if plan.robust or not self.engine.gaussian or columns > _MOST_COLUMNS:
             return super()._table(plan)
-        return CollapsedTable(self.engine, self.engine.start(plan.start))
+        return CollapsedTable.if_affordable(self.engine, self.engine.start(plan.start))
 
     def _direct(self, plan: Plan) -> Direct:
         from bayes_mex.backend.direct import Direct
