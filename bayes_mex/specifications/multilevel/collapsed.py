@@ -78,7 +78,7 @@ class CollapsedTable(Tabulated[FinestTable]):
             return None
         try:
             table = cls(engine, start)
-            table._tables = table.tabulate()
+            _ = table.tables  # built now, while the fit can still go another way
         except Unsettled:
             return None
         return table

@@ -89,7 +89,7 @@ class PanelTable(Tabulated[Strata]):
         if table.axes[-1].half > _WIDEST_PROBED:
             return None
         try:
-            table._tables = table.tabulate()
+            _ = table.tables  # built now, while the fit can still go another way
         except Unsettled:
             return None
         return table
