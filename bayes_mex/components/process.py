@@ -20,7 +20,7 @@ from bayes_mex.numerics.chebyshev import Table, interpolate, nodes, tabulate_ove
 from bayes_mex.numerics.factorisations import Factor
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Autoregressive, Exponential, Filter, least_real_part
 from bayes_mex.numerics.krylov import Operator
-from bayes_mex.numerics.probing import TOLERATED
+from bayes_mex.numerics.probing import TOLERATED, squared_rows
 
 if TYPE_CHECKING:
     from bayes_mex.numerics.iterative import Probed
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
 LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
 # Matrix-exponential effects are dense up to the first size, and up to the second where probes would be coarse.
-DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 2_000, 4_000
+DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 1_200, 4_000
 
 
 class Process(Filter):
@@ -108,7 +108,7 @@ class Process(Filter):
     def _squared_rows(self, times: Callable[[Array], Array]) -> Array:
         """The sum of squares of each row of the matrix that `times` multiplies by."""
         blocks = (np.eye(self.n, part.stop - part.start, -part.start) for part in chunks(self.n, self.n))
-        return sum(np.square(times(block)).sum(axis=1) for block in blocks)
+        return squared_rows(map(times, blocks))
 
     def inverse(self, value: float) -> Array:
         """S⁻¹ in full, for a small network. The last few are kept."""

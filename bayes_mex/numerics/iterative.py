@@ -18,7 +18,7 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.factorisations import Factor, Unsettled, kept_share
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Filter
 from bayes_mex.numerics.krylov import Iterated, Operator, conjugate_gradients, log_quadratures
-from bayes_mex.numerics.probing import Probes, other_signs, random_signs
+from bayes_mex.numerics.probing import Probes, other_signs, random_signs, squared_rows
 from bayes_mex.numerics.whitening import earlier_neighbours, whitener
 
 # Of the residuals. The errors of `gram` and `logdet` are about the squares of theirs.
@@ -70,7 +70,7 @@ class Probed:
     def squared_rows(self, value: float, transpose: bool, signs: Array | None = None) -> Array:
         """The diagonal of S S', or with `transpose` of S'S. As a sum of squares, it is positive."""
         blocks = self.for_diagonals.blocks(signs)
-        return sum(np.square(self.filter.apply(value, block, transpose)).sum(axis=1) for block in blocks)
+        return squared_rows(self.filter.apply(value, block, transpose) for block in blocks)
 
     def squared_rows_error(self, value: float, transpose: bool) -> float:
         """Its root-mean-square relative error."""

@@ -7,7 +7,7 @@ filters have decayed, and random signs make what remains average out.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -26,6 +26,11 @@ def random_signs(n: int, seed: int) -> Array:
 def other_signs(n: int) -> Array:
     """A second set of signs for probes, whose disagreement with the first measures their error."""
     return random_signs(n, 1)
+
+
+def squared_rows(blocks: Iterable[Array]) -> Array:
+    """The sum of squares of each row of a matrix that comes in blocks of columns."""
+    return np.asarray(sum(np.square(block).sum(axis=1) for block in blocks))
 
 
 class Probes:
