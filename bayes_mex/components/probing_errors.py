@@ -38,7 +38,7 @@ def of_estimate(
     nearby = [factors(ratio * float(np.exp(log)), value + float(step)) for log, step in share * steps]
     errors = np.array([[factor.logdet_error(seed) / 2 for seed in _SEEDS] for factor in (here, *nearby)])
     loglik = float(np.sqrt(np.mean(errors[0] ** 2)))
-    shift = float(np.sqrt(np.mean(((errors[1:] - errors[0]) ** 2).sum(axis=0)))) / share
+    shift = float(np.sqrt(np.mean(((errors[1:] - errors[0]) ** 2).sum(axis=0))) / share)
     variance, harms = here.variance_error(), []
     if shift > _MOST_SHIFT:
         harms.append(f"the estimates by {shift:.2g} standard errors")

@@ -152,7 +152,9 @@ def conditionals(
     weights = np.vstack(
         [np.linalg.solve(marginal.basis, marginal.start[:, None] - beta), np.ones(len(sigma))]
     )
-    expected, variances = np.empty((2, seen.sum(), len(sigma)))
+    is_probed = tier.process is not None and tier.process.is_probed
+    # Probed moments have no more digits than single precision, which halves the largest array of a fit.
+    expected, variances = np.empty((2, seen.sum(), len(sigma)), np.float32 if is_probed else float)
 
     def finest(ratio: float, value: float) -> Array:
         factor = marginal.factor(ratio, value)
@@ -165,7 +167,7 @@ def conditionals(
         expected[:, at] = fine + net @ (inverse @ (net.T @ (sums[:, q:] @ weights[:, at])))
         variances[:, at] = part[:, -1] + np.einsum("ij,ij->i", net @ inverse, net)
 
-    if tier.process is not None and tier.process.is_probed:
+    if is_probed:
         warn_of_leave_one_out(marginal.factor(np.median(hyper.ratios[0]), np.median(hyper.values[0])))
     points = np.column_stack([np.log(np.maximum(hyper.ratios[0], 1e-300)) / 2, tier.linked(hyper.values[0])])
     tile = np.unique(
