@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
 LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
 # Matrix-exponential effects are dense up to the first size, and up to the second where probes would be coarse.
-DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 1_200, 4_000
+DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 2_000, 4_000
 
 
 class Process(Filter):
