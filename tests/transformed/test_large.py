@@ -48,9 +48,10 @@ def simulated(units, scale=0.5):
 @pytest.mark.study
 @expects(SHORT_CHAINS)
 def test_a_fit_on_a_map_is_that_of_the_dense_path(monkeypatch, tmp_path):
-    dense = simulated(1200).fit(seed=1, progress=False)
+    # The variance of four period effects has a long tail, which takes short steps.
+    dense = simulated(1200).fit(seed=1, progress=False, target_accept=0.99)
     probe_above(monkeypatch, 10)
-    fit = simulated(1200).fit(seed=2, progress=False)
+    fit = simulated(1200).fit(seed=2, progress=False, target_accept=0.99)
     assert 0 < fit.estimate.details["probing_shift"] < 0.03
     assert ((fit.estimate.params - dense.estimate.params).abs() < 0.03 * dense.estimate.std_errors).all()
     for one, other in [(fit.summary(), dense.summary()), (fit.effects("unit"), dense.effects("unit"))]:
