@@ -104,7 +104,8 @@ def log_quadratures(
     squares, steps = recurrence.size, list[tuple[Array, Array]]()
     while len(steps) < most_steps and recurrence.active.any():
         steps.append(recurrence.advance())
-    lengths, weights = np.array(steps).reshape(len(steps), 2, len(squares)).transpose(1, 2, 0)
+    history: Array = np.array(steps).reshape(len(steps), 2, len(squares))
+    lengths, weights = history[:, 0].T, history[:, 1].T
     logs = [_first_log(own[own > 0], weight[own > 0]) for own, weight in zip(lengths, weights, strict=True)]
     return Iterated(squares * logs, recurrence.settled & np.isfinite(logs))
 
