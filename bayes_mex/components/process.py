@@ -20,7 +20,7 @@ from bayes_mex.numerics.chebyshev import Table, interpolate, nodes, tabulate_ove
 from bayes_mex.numerics.factorisations import Factor
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Autoregressive, Exponential, Filter, least_real_part
 from bayes_mex.numerics.krylov import Operator
-from bayes_mex.numerics.probing import TOLERATED
+from bayes_mex.numerics.probing import TOLERATED, squared_rows
 
 if TYPE_CHECKING:
     from bayes_mex.numerics.iterative import Probed
@@ -108,7 +108,7 @@ class Process(Filter):
     def _squared_rows(self, times: Callable[[Array], Array]) -> Array:
         """The sum of squares of each row of the matrix that `times` multiplies by."""
         blocks = (np.eye(self.n, part.stop - part.start, -part.start) for part in chunks(self.n, self.n))
-        return sum(np.square(times(block)).sum(axis=1) for block in blocks)
+        return squared_rows(map(times, blocks))
 
     def inverse(self, value: float) -> Array:
         """S⁻¹ in full, for a small network. The last few are kept."""

@@ -263,7 +263,7 @@ class Multilevel(Model):
         columns = len(self.terms) + sum(tier.size for tier in self.engine.tiers[1:])
         if plan.robust or (engine := self._collapses()) is None or columns > _MOST_COLUMNS:
             return super()._table(plan)
-        return CollapsedTable(engine, engine.start(plan.start))
+        return CollapsedTable.if_affordable(engine, engine.start(plan.start))
 
     def _direct(self, plan: Plan) -> Direct:
         return self.engine.direct(self.engine.start(plan.start))
