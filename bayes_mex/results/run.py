@@ -153,6 +153,8 @@ def spread_findings(estimate: Estimate, run: Run) -> list[Finding]:
     """The check that only a posterior has, unless its spread is adjusted or its hyperparameters are held."""
     if run.record.robust or run.record.hyper == "fixed" or not estimate.converged:
         return []
+    if estimate.details.get("composite"):  # its errors are wider because it uses less, and assume as much
+        return []
     root = pd.DataFrame(estimate.cov_root, estimate.params.index)
     return with_remedies(run.model, [sandwich(run.model.structure, root, run.draws)], {})
 
