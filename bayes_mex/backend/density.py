@@ -95,13 +95,14 @@ def _compile(values: list[Any], shared: list[Any], outputs: list[Any]) -> Any:
     inputs = [variable.type() for variable in values + shared]
     outputs = graph_replace(outputs, dict(zip(values + shared, inputs, strict=True)), strict=False)
     # Priors were checked when they were read, and a failed check would raise in the middle of a chain.
-    logp = rewrite_pregrad(
-        rewrite_graph(outputs[0], include=(), custom_rewrite=in2out(local_remove_check_parameter))
+    # The outputs are rewritten together, or else what they share with the density may be computed twice.
+    logp, *named = rewrite_pregrad(
+        rewrite_graph(outputs, include=(), custom_rewrite=in2out(local_remove_check_parameter))
     )
     gradients = pt.grad(logp, inputs[: len(values)], disconnected_inputs="ignore")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # numba brings its own
         function = pytensor.function(
-            inputs, [logp, *gradients, *outputs[1:]], "NUMBA", on_unused_input="ignore"
+            inputs, [logp, *gradients, *named], "NUMBA", on_unused_input="ignore"
         )
     return compiled_kernel(function)
