@@ -102,7 +102,5 @@ def _compile(values: list[Any], shared: list[Any], outputs: list[Any]) -> Any:
     gradients = pt.grad(logp, inputs[: len(values)], disconnected_inputs="ignore")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # numba brings its own
-        function = pytensor.function(
-            inputs, [logp, *gradients, *named], "NUMBA", on_unused_input="ignore"
-        )
+        function = pytensor.function(inputs, [logp, *gradients, *named], "NUMBA", on_unused_input="ignore")
     return compiled_kernel(function)

@@ -27,6 +27,10 @@ class Channel:
         sums = self.lag.matrix.sum(axis=1)
         return bool(np.allclose(sums[sums != 0], 1))
 
+    def averages(self, draws: Draws, by_unit: Array) -> Array:
+        """The mean effect on the outcome of each column of changes: one row, or one for each draw."""
+        return by_unit.mean(axis=0, keepdims=True)
+
     def by_order(self, draws: Draws, orders: int) -> pd.DataFrame:
         """A row for each draw, and a column for each (term, order). A contextual term adds one link."""
         if (beyond := float(np.mean(draws[self.lag.name] <= -self.lag.bound))) > 0.01:
@@ -36,16 +40,16 @@ class Channel:
             )
         series = self.lag.inverse_series(draws[self.lag.name], orders + 1)
         ones, context = np.ones(self.lag.n), self.terms.context
-        reached = np.column_stack([ones, 0 * ones if context is None else context @ ones])
-        means = np.empty((orders + 1, 2))
-        for order in range(orders + 1):
-            means[order], reached = reached.mean(axis=0), self.lag.lag(reached)
+        reached = [np.column_stack([ones, 0 * ones if context is None else context @ ones])]
+        for _ in range(orders):
+            reached.append(self.lag.lag(reached[-1]))
+        means = self.averages(draws, np.hstack(reached)).reshape(-1, orders + 1, 2)
         parts = {}
         for term in self.terms.own_names:
             if term != INTERCEPT:
-                values = draws[term][:, None] * series * means[:, 0]
+                values = draws[term][:, None] * series * means[..., 0]
                 if term in self.terms.lagged_names:
-                    values[:, 1:] += draws[f"W_{term}"][:, None] * (series * means[:, 1])[:, :-1]
+                    values[:, 1:] += draws[f"W_{term}"][:, None] * (series * means[..., 1])[:, :-1]
                 parts[term] = pd.DataFrame(values)
         if not parts:
             raise BayesMexError("The model has no regressors, so there are no impacts.")

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.special
 import xarray as xr
 from arviz_stats import utils
 from arviz_stats.base import array_stats
 
 from bayes_mex.components.draws import Draws, spaced
+from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import check_count, warn
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.results.model import Specification
@@ -19,6 +21,13 @@ from bayes_mex.results.model import Specification
 ADJUSTED = (
     "LOO and WAIC take a posterior's spread to be the likelihood's, so they misjudge a robust fit, whose spread is "
     "adjusted. Compare models by their default fits."
+)
+PINNED = (
+    "Their neighbours' latent values nearly fix their own, so their terms tend to be too high. If they are many, LOO "
+    "flatters this fit, and a narrow lead in compare() means nothing. Look them up in loo().pareto_k."
+)
+_CERTAIN = (
+    0.99  # a probit's outcome that is so probable has weights near one, whatever the shape of their tail
 )
 _SURROGATE_DRAWS = 64
 _MOST_SERIES = 500  # of a level's effects, so many stand for all in the mean ESS
@@ -57,7 +66,11 @@ def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, A
     # An observation alone in its fixed-effect group has the same density under every draw.
     varying = np.ptp(by_row, axis=1) > 1e-9
     if varying.any():
-        weights[varying], k[varying] = array_stats.psislw(by_row[varying], r_eff=efficiency, axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights[varying], k[varying] = array_stats.psislw(by_row[varying], r_eff=efficiency, axis=-1)
+    # The probabilities of a nearly certain outcome round to one in most draws, and such a tail has no Pareto fit.
+    if (tied := np.isnan(k) | np.isnan(weights).any(axis=1)).any():
+        weights[tied], k[tied] = scipy.special.log_softmax(-by_row[tied], axis=1), np.inf
     return weights.T, k
 
 
@@ -93,6 +106,9 @@ def compute(
         if subsample < n:
             rows = np.sort(np.random.default_rng(seed).choice(n, subsample, replace=False))
     elpd, parameters, k = _terms(pointwise, rows, count, efficiency)
+    if isinstance(model.structure, LatentStructure):
+        k[elpd > math.log(_CERTAIN)] = 0.0
+    given_latent = LATENT in draws.vectors
 
     def labelled(values: Array, name: str, at: Any = rows) -> Any:
         whole = np.full(n, np.nan)
@@ -107,14 +123,16 @@ def compute(
     }
     fields |= {"n_samples": count, "n_data_points": n, "scale": "log", "elpd_i": labelled(elpd, "elpd_i")}  # type: ignore[dict-item]
     if kind == "waic":
-        return _result("ELPDData", kind, warning=bool((parameters > 0.4).any()), good_k=None, **fields)
+        return _result(
+            "ELPDData", kind, given_latent, warning=bool((parameters > 0.4).any()), good_k=None, **fields
+        )
     loo = fields | {
         "warning": bool((k > good_k).any()),
         "good_k": good_k,
         "pareto_k": labelled(k, "pareto_k"),
     }
     if len(rows) == n:
-        return _result("ELPDDataLOO", kind, **loo)
+        return _result("ELPDDataLOO", kind, given_latent, **loo)
 
     few = draws.take(np.linspace(0, count - 1, min(count, _SURROGATE_DRAWS)).astype(int))
     surrogate = _terms(model.pointwise(few), np.arange(n), len(few), None)[0]
@@ -122,7 +140,12 @@ def compute(
     loo |= {"elpd": total, "se": error, "subsampling_se": sampling_error, "subsample_size": len(rows)}
     approximation = labelled(surrogate, "elpd_loo_approx", slice(None))
     return _result(
-        "ELPDDataLOOSubsample", kind, loo_subsample_observations=rows, elpd_loo_approx=approximation, **loo
+        "ELPDDataLOOSubsample",
+        kind,
+        given_latent,
+        loo_subsample_observations=rows,
+        elpd_loo_approx=approximation,
+        **loo,
     )
 
 
@@ -139,20 +162,23 @@ def difference_estimate(surrogate: Array, rows: Array, exact: Array) -> tuple[fl
     )
 
 
-def _result(name: str, kind: str, **fields: Any) -> Any:
-    if not _ARVIZ_1:
-        return utils.ELPDData(kind=kind, **fields)
-    result = getattr(utils, name)(**fields)
-    result._kind = kind
+def _result(name: str, kind: str, given_latent: bool, **fields: Any) -> Any:
+    if _ARVIZ_1:
+        result = getattr(utils, name)(**fields)
+        result._kind = kind
+    else:
+        result = utils.ELPDData(kind=kind, **fields)
+    result._given_latent = given_latent
     return result
 
 
 def warn_if_unreliable(result: Any) -> None:
     if result.warning and result.kind == "loo":
         high = int((result.pareto_k > result.good_k).sum())
+        cause = PINNED if result._given_latent else "They are influential: look them up in loo().pareto_k."
         warn(
             f"Pareto k exceeds {result.good_k:.2f} for {high:,} observation{'s' * (high > 1)}, whose LOO terms "
-            "are unreliable. They are influential: look them up in loo().pareto_k."
+            f"are unreliable. {cause}"
         )
     elif result.warning:
         warn("Some log-likelihoods vary so much over the draws that WAIC is unreliable. Use loo().")

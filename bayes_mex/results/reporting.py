@@ -9,9 +9,10 @@ import pandas as pd
 
 from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import describe
+from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import BayesMexError, collected, examples
 from bayes_mex.report import page, plots
-from bayes_mex.results.criteria import ADJUSTED
+from bayes_mex.results.criteria import ADJUSTED, PINNED
 from bayes_mex.results.predictive import calibration_problems, distribution_problems, loo_pit, replicates
 from bayes_mex.results.run import Fit
 
@@ -144,15 +145,18 @@ def _sign(fit: Fit) -> list[str]:
     if channel is None or not channel.row_normalized:
         return [*lines, "These weights are not row-normalised, so no single SAR coefficient is equivalent."]
     rho = describe(1 - np.exp(alpha)[:, None], [0]).iloc[0]
+    target = " on the latent outcome" * isinstance(fit.model.structure, LatentStructure)
     return [
         *lines,
         f"The equivalent SAR coefficient, 1 − exp(alpha_lag), is {rho['mean']:.3f} (95% interval {rho['lower']:.3f} "
-        f"to {rho['upper']:.3f}). Without islands, it gives the same total impact.",
+        f"to {rho['upper']:.3f}). Without islands, it gives the same total impact{target}.",
     ]
 
 
 def _impacts(fit: Fit) -> list[str]:
     outcome = fit.model.structure.frame.design.outcome
+    if isinstance(fit.model.structure, LatentStructure):
+        outcome = f"the probability that {outcome} is 1, at the present slope,"
     text = (
         f"The average change in {outcome} when a regressor rises by one: a direct impact comes "
         "from the unit's own rise, an indirect one from the rises of all others."
@@ -186,9 +190,12 @@ def _loo(fit: Fit) -> list[str]:
     high, sampled = int((loo.pareto_k > loo.good_k).sum()), getattr(loo, "subsample_size", None)
     text = f"The ELPD by LOO is {loo.elpd:,.1f} (standard error {loo.se:,.1f}), with {loo.p:.1f} effective parameters"
     text += f", estimated from a subsample of {sampled:,} observations. " if sampled else ". "
-    text += (
-        f"Influential observations, with a high Pareto k: {high:,}." if high else "Every Pareto k is good."
-    )
+    if not high:
+        text += "Every Pareto k is good."
+    elif LATENT in fit.run.draws.vectors:
+        text += f"Observations with a high Pareto k: {high:,}. {PINNED}"
+    else:
+        text += f"Influential observations, with a high Pareto k: {high:,}."
     return [page.paragraph(f"{text} {ADJUSTED}" if fit.run.record.robust else text)]
 
 

@@ -89,7 +89,10 @@ def _facts(result: Any, point: bool, loo: bool) -> dict[str, str]:
         if isinstance(weights, Weights):
             facts[f"{role.removesuffix('_weights').replace('_', '-').capitalize()} weights"] = _brief(weights)
     if point:
-        facts |= {"Log-likelihood": f"{result.loglik:,.1f}", "AIC": f"{result.aic:,.1f}"}
+        if result.details.get("composite"):
+            facts["Pairwise log-likelihood"] = f"{result.loglik:,.1f}"
+        else:
+            facts |= {"Log-likelihood": f"{result.loglik:,.1f}", "AIC": f"{result.aic:,.1f}"}
         return facts | ({} if result.converged else {"Warning": "not converged"})
     if loo and not result.run.record.robust:
         found = result.run.quick_loo()

@@ -20,14 +20,17 @@ from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.clusters import Clusters
 from bayes_mex.specifications.model import Model
-from bayes_mex.specifications.plan import Plan
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
+    from bayes_mex.backend.direct import Direct
     from bayes_mex.backend.likelihood import Likelihood
 
 
 class Complete:
     """`names` are those of the filters' parameters φ."""
+
+    estimate_class: type[Estimate] = Estimate
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.names = structure, [process.name for process in structure.filters]
@@ -56,6 +59,14 @@ class Complete:
     def table(self, plan: Plan) -> Likelihood | None:
         """A likelihood in place of the `surface`'s."""
         return None
+
+    def direct(self, plan: Plan) -> Direct | None:
+        """A plain model in place of the structure's own."""
+        return None
+
+    def complete(self, sampled: Sampled) -> None:
+        """Settle what the posterior keeps, and what to warn of."""
+        return
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         phi, beta = draws.matrix(self.names), draws.matrix(self.structure.terms)

@@ -14,6 +14,7 @@ from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.families import FAMILIES
 from bayes_mex.components.priors import Parameter, scale_default
+from bayes_mex.components.probit import LatentStructure, Probit
 from bayes_mex.components.process import (
     Autoregression,
     MatrixExponential,
@@ -34,16 +35,18 @@ from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import Laws
 from bayes_mex.specifications import spatial
+from bayes_mex.specifications.cross_section.binary import Binary
 from bayes_mex.specifications.cross_section.complete import Complete
 from bayes_mex.specifications.cross_section.incomplete import Incomplete
 from bayes_mex.specifications.cross_section.student import HeavyTailed
 from bayes_mex.specifications.model import read_priors
-from bayes_mex.specifications.plan import Plan
+from bayes_mex.specifications.plan import Plan, Sampled
 
 if TYPE_CHECKING:
+    from bayes_mex.backend.direct import Direct
     from bayes_mex.backend.likelihood import Likelihood
 
-_ENGINES: dict[str, type[Complete]] = {"gaussian": Complete, "student": HeavyTailed}
+_ENGINES: dict[str, type[Complete]] = {"gaussian": Complete, "student": HeavyTailed, "probit": Binary}
 _LOST_LINKS = "Their neighbours lose those links, which biases the spatial terms towards zero."
 _TO_KEEP = {
     "drop": "missing='integrate' keeps the rows that lack only the outcome.",
@@ -69,7 +72,9 @@ class CrossSection(spatial.RegressionModel):
         missing: str = "error",
         family: str = "gaussian",
     ) -> None:
-        _check_family(family, missing)
+        _check_family(family, missing, both_filters=lag is not None and error is not None)
+        is_latent = family == "probit"
+        law, kind = (Probit, LatentStructure) if is_latent else (FAMILIES[family], Structure)
         table, process = as_table(data), self._process()
         given = given_weights(lag=lag, error=error, contextual_weights=contextual_weights)
         id = id_column(table, id, given.values())
@@ -82,8 +87,11 @@ class CrossSection(spatial.RegressionModel):
             missing=missing,
             structure=[id],
             reserved=["sigma", "beta", *names, *["nu"] * (family == "student")],
-            takes=["offset", "gaps"],
-            dropping=f"{_LOST_LINKS} {_TO_KEEP.get(str(missing))}" if names else "",
+            takes=["offset"] if is_latent else ["offset", "gaps"],
+            outcome=law.outcome_kind,
+            dropping=f"{_LOST_LINKS} {'' if is_latent else _TO_KEEP.get(str(missing))}".strip()
+            if names
+            else "",
         )
         weights = aligned(given, ids, Listing(table, id), design.kept)
         terms = Terms.of(design, contextual=contextual, context=context_of(weights, contextual))
@@ -92,13 +100,13 @@ class CrossSection(spatial.RegressionModel):
         frame = UnitFrame.of(terms, weights, id=id, ids=ids)
         check_rank(frame.in_table_order(frame.regressors), terms.names, spare=len(names) + 2)
         filters = process.of_roles(weights)
-        structure = Structure(
+        structure = kind(
             frame,
-            FAMILIES[family].of(design),
+            law.of(design),
             lag=filters.get("lag"),
             error=filters.get("error"),
             priors=read_priors(priors),
-            defaults=self._defaults,
+            defaults=usual_defaults if is_latent else self._defaults,
         )
         self.engine = (_ENGINES[family] if frame.unseen is None else Incomplete)(structure)
         super().__init__(structure, **given, contextual=contextual, id=id, missing=missing, family=family)
@@ -118,6 +126,9 @@ class CrossSection(spatial.RegressionModel):
 
         With missing outcomes it is maximum likelihood, and takes neither option. So it is with Student-t errors,
         except that `MESS` on one network takes `robust=True`.
+
+        For a probit it maximises the pairwise likelihood of linked outcomes, and takes neither option. Its errors
+        assume the model, and its `loglik` is the pairwise one, which gives no AIC.
         """
         check_choice("robust", robust, (False, True))
         return self.engine.estimate(self, robust, cluster)
@@ -129,6 +140,8 @@ class CrossSection(spatial.RegressionModel):
         mean += " + offset" * (structure.frame.offset is not None)
         errors = f"u, {notation(structure.error, 'u', 'M')} = ε" if structure.error else "ε"
         law = ", ε ~ Student-t(nu, 0, sigma)" * ("nu" in structure.family.names)
+        if isinstance(structure, LatentStructure):
+            return f"y = 1[z > 0], {notation(structure.lag, 'z')} = {mean} + {errors}, ε ~ Normal(0, 1)"
         return f"{notation(structure.lag, 'y')} = {mean} + {errors}{law}"
 
     @property
@@ -154,6 +167,8 @@ class CrossSection(spatial.RegressionModel):
         return self.engine.innovations(draws, rng)
 
     def residuals_at(self, draw: Draws) -> Residuals | None:
+        if not self.structure.family.additive:
+            return None
         return Residuals.of(self.structure, draw, *self.engine.errors(draw))
 
     def _defaults(self, structure: Structure) -> dict[str, Parameter]:
@@ -167,18 +182,33 @@ class CrossSection(spatial.RegressionModel):
     def _table(self, plan: Plan) -> Likelihood:
         return self.engine.table(plan) or super()._table(plan)
 
+    def _direct(self, plan: Plan) -> Direct:
+        return self.engine.direct(plan) or super()._direct(plan)
 
-def _check_family(family: str, missing: str) -> None:
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
+        self.engine.complete(sampled)
+
+    @property
+    def estimate_class(self) -> type[Estimate]:  # type: ignore[override]
+        return self.engine.estimate_class
+
+
+def _check_family(family: str, missing: str, both_filters: bool) -> None:
     if isinstance(family, str) and family in FAMILIES and family not in _ENGINES:
         raise BayesMexError(
             f"family={family!r} is built for Multilevel, whose regional effects can be spatial. A lag or an error "
-            f"term takes {' or '.join(map(repr, _ENGINES))}."
+            "term takes 'gaussian' or 'student', or 'probit' for a binary outcome."
         )
     check_choice("family", family, _ENGINES)
     if missing == "integrate" and family != "gaussian":
         raise BayesMexError(
             "missing='integrate' needs family='gaussian', under which missing outcomes have a closed form. Use "
             "that family, or missing='drop'."
+        )
+    if family == "probit" and both_filters:
+        raise BayesMexError(
+            "family='probit' is built for lag= or for error=, and not for both at once. Fit each and compare them, "
+            "or pass lag= with contextual=True, of which the error model on the same weights is a special case."
         )
 
 
@@ -209,6 +239,8 @@ class MESS(CrossSection):
         leaves out incomplete rows and subsets the weights, which biases the spatial terms towards zero.
     family
         "gaussian", or "student" for errors that are `sigma` times a t variable with `nu` degrees of freedom.
+        "probit" takes a binary outcome for the sign of a latent one, which follows the equation with `lag` or
+        with `error`, and with errors of sd one.
 
     Examples
     --------
