@@ -169,6 +169,17 @@ def predictive(observed: pd.Series, replicated: Array) -> Any:
 
 
 @_styled
+def shares(outcome: str, probabilities: Array, observed: Array, replicated: Array) -> Any:
+    """A binary outcome's share of ones in groups with these mean probabilities, and the replicates', a row each."""
+    figure, axes = plt.subplots(figsize=(7, 3.2))
+    faint = axes.plot(probabilities, replicated.T, ".-", color="C0", alpha=0.25, linewidth=0.8)
+    bold = axes.plot(probabilities, observed, "o-", color="black")
+    axes.set(xlabel=f"Predicted probability that {outcome} is 1", ylabel="Share of ones")
+    axes.legend([*bold, faint[0]], ["Observed", "Replicated"], frameon=False)
+    return figure
+
+
+@_styled
 def uniformity(pit: Array) -> Any:
     """How far leave-one-out probability integral transforms lie from uniform."""
     tree = _tree("loo_pit", "y", pit[None], {})

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.probit import LatentStructure
 from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.errors import BayesMexError, check_choice, check_probability, suggestion
 from bayes_mex.report import plots
-from bayes_mex.results.predictive import loo_pit, replicates
+from bayes_mex.results.predictive import binned_shares, loo_pit, replicates
 from bayes_mex.results.run import Fit
 
 KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers")
@@ -20,6 +21,8 @@ KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillover
 def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
     check_choice("kind", kind, KINDS)
     check_probability(prob)
+    if kind == "predictive" and isinstance(fit.model.structure, LatentStructure):
+        return plots.shares(fit.model.structure.frame.design.outcome, *binned_shares(fit.run))
     if kind == "predictive":
         return plots.predictive(fit.model.structure.frame.observed, replicates(fit.run))
     if kind == "loo_pit":

@@ -49,6 +49,29 @@ def distribution_problems(observed: Array, replicated: Array) -> list[str]:
     ]
 
 
+def binned_shares(run: Run) -> tuple[Array, Array, Array]:
+    """Of a binary outcome, in groups by its probability: their mean one, their share of ones, and the replicates'."""
+    structure, draws = run.model.structure, run.thinned(math.ceil(_REPLICATES / run.chains), 1)
+    probabilities = structure.simulate(draws, structure.frame, None).mean(axis=0).round(10)
+    count = int(np.clip(len(probabilities) // 20, 2, 10))
+    edges = np.quantile(probabilities, np.linspace(0, 1, count + 1)[1:-1], method="lower")
+    groups = np.searchsorted(edges, probabilities)
+    members = groups[:, None] == np.unique(groups)
+    means = members / members.sum(axis=0)
+    return probabilities @ means, structure.frame.observed.to_numpy() @ means, replicates(run) @ means
+
+
+def share_problems(observed: Array, replicated: Array) -> list[str]:
+    """The rule of `distribution_problems`, for `binned_shares`."""
+    own, *others = np.abs(np.vstack([observed, replicated]) - replicated.mean(axis=0)).max(axis=1)
+    if own <= max(_HARMFUL, 1.2 * max(others)):
+        return []
+    return [
+        f"Among units of like probability, the share of ones lies up to {100 * own:.0f} percentage points from that "
+        "of replicated data."
+    ]
+
+
 def calibration_problems(pit: Array) -> list[str]:
     """Kuiper's test, which sees too wide a law as well as a shifted one."""
     n = len(pit)

@@ -13,7 +13,14 @@ from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import BayesMexError, collected, examples
 from bayes_mex.report import page, plots
 from bayes_mex.results.criteria import ADJUSTED, PINNED
-from bayes_mex.results.predictive import calibration_problems, distribution_problems, loo_pit, replicates
+from bayes_mex.results.predictive import (
+    binned_shares,
+    calibration_problems,
+    distribution_problems,
+    loo_pit,
+    replicates,
+    share_problems,
+)
 from bayes_mex.results.run import Fit
 
 _MOST_PANELS = 12
@@ -201,6 +208,11 @@ def _loo(fit: Fit) -> list[str]:
 
 def _predictive(fit: Fit) -> tuple[list[str], list[str]]:
     """The figures, and what is wrong in them."""
+    if isinstance(fit.model.structure, LatentStructure):
+        shares = binned_shares(fit.run)
+        figure = plots.shares(fit.model.structure.frame.design.outcome, *shares)
+        caption = "Units are grouped by their probability. The observed shares should lie among the replicated ones."
+        return [page.figure(figure, caption)], share_problems(*shares[1:])
     observed, replicated = fit.model.structure.frame.observed, replicates(fit.run)
     caption = "The observed outcome should look like the replicated ones."
     parts = [page.figure(plots.predictive(observed, replicated), caption)]

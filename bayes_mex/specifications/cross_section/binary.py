@@ -22,7 +22,7 @@ from bayes_mex.specifications.plan import Plan, Sampled
 if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
 
-_SLOW = 0.05  # effective draws for each draw
+_SLOW = 0.1  # effective draws for each draw
 
 
 class Binary(Complete):
@@ -32,6 +32,7 @@ class Binary(Complete):
     @property
     def remedies(self) -> Mapping[str, Remedy]:
         return {
+            "rare_outcome": Remedy("Use fit() with priors that you can defend, or a less extreme threshold."),
             "unequal_variances": Remedy(
                 "Add squares or interactions of the regressors, or take their logarithms."
             ),
@@ -82,14 +83,12 @@ class Binary(Complete):
         values = sampled.posterior[process.name].to_numpy()
         size = convergence(values.reshape(-1, 1), [0], len(values))["ess_bulk"].iloc[0]
         if size < min(400, _SLOW * values.size):
+            other = " Or use SAR, whose latent outcome is less smooth." * process.exponential
             sampled.problems.append(
                 f"{process.name} mixes slowly, with {size:.0f} effective draws in {values.size:,}: dependence this "
-                "strong ties it to the latent values. Do not report this fit. Take more draws, give it a tighter "
-                "prior" + ", or use SAR, whose latent outcome is less smooth" * process.exponential + "."
+                "strong ties it to the latent values. Before you report the fit, take more draws or give it a "
+                f"tighter prior.{other}"
             )
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         return self.structure.pointwise(draws)
-
-    def innovations(self, draws: Draws, rng: np.random.Generator) -> Array:
-        raise BayesMexError("A probit's errors are latent, so it has no residuals to test. See checks().")

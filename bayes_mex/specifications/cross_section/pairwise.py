@@ -21,6 +21,7 @@ SEPARATION = "separation"
 _PAIRWISE = "pairwise likelihood of linked outcomes, with a sandwich that is simulated from the model"
 _PLAIN = "maximum likelihood, with errors from the expected information"
 _SHOWN = "The values shown are held in by the priors, and serve only to start fit()."
+_FEWEST = 10  # rows with either outcome
 _HARMFUL_SPREAD = 0.2  # the sd over the units of the log of the errors' scale
 _HARMFUL_CORRELATION = 0.05  # between neighbours, as from an error coefficient of 0.1 with four of them
 
@@ -68,7 +69,12 @@ def estimate_probit(model: Model, structure: LatentStructure) -> Estimate:
         if best.converged and separation.passed:
             inference = _Inference.at(pairwise, structure, best.point)
     if inference is not None:
-        root, loglik, problems, findings = inference.root, best.value, [], inference.findings()
+        root, loglik, problems, findings = (
+            inference.root,
+            best.value,
+            [],
+            [_rare_outcome(structure), *inference.findings()],
+        )
     else:
         best = pairwise.maximum(penalty_of(structure))
         root, loglik, findings = np.full((len(names),) * 2, np.nan), math.nan, []
@@ -103,6 +109,17 @@ def _separation(structure: LatentStructure, columns: Array, when: str = "") -> F
     )
     remedy = "Drop or merge these terms, or give them priors that you can defend."
     return replace(Finding.measured(SEPARATION, count, True, consequence), remedy=remedy)
+
+
+def _rare_outcome(structure: LatentStructure) -> Finding:
+    """The statistic is the number of rows with the rarer outcome."""
+    y = structure.frame.y
+    count = int(min(y.sum(), len(y) - y.sum()))
+    consequence = (
+        f"{structure.frame.design.outcome} is {int(y.mean() < 0.5)} in only {count} of {len(y):,} rows, too few for "
+        "Wald intervals, and the posterior leans on the priors."
+    )
+    return Finding.measured("rare_outcome", count, count < _FEWEST, consequence)
 
 
 def _varying(regressors: Array) -> Array:
@@ -186,8 +203,7 @@ class _Inference:
             excess = float(test[0][0])
             consequence = (
                 f"Neighbours' latent outcomes are {'more' if excess > 0 else 'less'} alike than the lag and the "
-                f"regressors explain, by a correlation near {min(abs(excess), 1):.2g}. That biases the lag and "
-                "the impacts."
+                "regressors explain. That biases the lag and the impacts."
             )
             harmful = abs(excess) > _HARMFUL_CORRELATION
             found.append(Finding.tested("residual_dependence", excess, test[1], harmful, consequence))
