@@ -22,7 +22,7 @@ from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.direct import Direct
 from bayes_mex.backend.ops.filter import GraphProcess
 from bayes_mex.backend.ops.probit import Latent
-from bayes_mex.backend.symbolic import AS_INPUTS, AS_LITERALS, constant, integers
+from bayes_mex.backend.symbolic import AS_INPUTS, AS_LITERALS, constant
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.components.process import Process
@@ -191,10 +191,7 @@ class LatentDirect(Direct):
         anchor = float(process.link.inverse(axis.centre))
         means = law.mean(anchor, columns @ np.r_[to_columns @ self._centre[:-1], 1.0])
         order = np.argsort(signs * means / law.sds(anchor), kind="stable")
-        parents, ranks = (
-            earlier_neighbours(process.matrix, order, _PARENTS[process.exponential]),
-            np.argsort(order),
-        )
+        parents = earlier_neighbours(process.matrix, order, _PARENTS[process.exponential])
 
         def signed(point: Array) -> Array:
             rows = regressions(law, float(point[0]), parents, columns)
@@ -202,17 +199,20 @@ class LatentDirect(Direct):
             return rows[order].ravel()
 
         table = tabulate_on([axis], signed, 0.05, most_nodes=17)
+        rows = table.coefficients.reshape(len(table.coefficients), n, -1).copy()
+        rows[..., parents.shape[1] : -2] = rows[..., parents.shape[1] : -2] @ to_columns
         latent, log_jacobian = Latent.of(
             standard=builder.coordinates("latent_standard", n),
-            beta=pt.concatenate([pt.dot(constant(to_columns), beta), constant(np.ones(1))]),
+            beta=beta,
             place=place,
-            table=constant(table.coefficients),
-            parents=constant(ranks[parents[order]], np.uint32),
+            table=constant(rows.reshape(len(rows), -1)),
+            order=constant(order, np.uint32),
+            parents=constant(parents[order], np.uint32),
             signs=constant(signs[order]),
         )[:2]
         pm.Potential("latent_jacobian", log_jacobian)
         builder.model.add_coord("observation", frame.labels)
-        return pm.Deterministic(LATENT, latent[integers(ranks)], dims="observation")
+        return pm.Deterministic(LATENT, latent, dims="observation")
 
     def check(self, draws: Draws) -> tuple[float, Self | None]:
         """Start once more, from the draws, if many lay where the coordinates no longer follow."""

@@ -3,8 +3,9 @@
 Each value is a quantile of its normal law given earlier ones, cut at zero on the side that the outcome shows: the
 recursion of the GHK simulator (Geweke 1991; Hajivassiliou and McFadden 1998; Keane 1994), as a change of variables.
 
-Units are in the order of the recursion. `table` has, for each Chebyshev polynomial of `place` and each unit, the
-slopes of its signed conditional mean, over its sd, in the `parents`' values and in `beta`, and then the log of that sd.
+`order` has the unit of each step, and `standard`, `parents` and `signs` go by step. `table` has, for each Chebyshev
+polynomial of `place` and each step, the signed conditional mean over its sd, as slopes in the parents' values and in
+`beta` and a level; and then the logarithm of that sd.
 """
 
 from __future__ import annotations
@@ -80,53 +81,53 @@ def _shares(x: float) -> tuple[float, float]:
 
 
 @helper
-def _polynomials(place: float, count: int) -> Array:
-    """Chebyshev polynomials and their slopes, a row each. They are constant outside ±1."""
-    x, rows = min(max(place, -1.0), 1.0), np.zeros((2, count))
-    rows[0, 0] = 1.0
-    if count > 1:
-        rows[0, 1], rows[1, 1] = x, 1.0 if x == place else 0.0
-    for degree in range(2, count):
-        rows[0, degree] = 2 * x * rows[0, degree - 1] - rows[0, degree - 2]
-        rows[1, degree] = (
-            2 * (rows[1, 1] * rows[0, degree - 1] + x * rows[1, degree - 1]) - rows[1, degree - 2]
-        )
-    return rows
+def _series(table: Array, place: float, slope: bool) -> Array:
+    """The table's Chebyshev series at `place`, or its slope there. It is constant outside ±1."""
+    x, total = min(max(place, -1.0), 1.0), np.zeros(table.shape[1])
+    rise = 1.0 if x == place else 0.0
+    before, value, d_before, d_value = x, 1.0, rise, 0.0
+    for degree in range(len(table)):
+        factor = d_value if slope else value
+        if factor != 0.0:
+            for at in range(len(total)):
+                total[at] += factor * table[degree, at]
+        d_before, d_value = d_value, 2 * (rise * value + x * d_value) - d_before
+        before, value = value, 2 * x * value - before
+    return total
 
 
 def _forward(
-    standard: Array, beta: Array, place: Array, table: Array, parents: Array, signs: Array
+    standard: Array, beta: Array, place: Array, table: Array, order: Array, parents: Array, signs: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The latent values and the log-Jacobian; then the table at `place` and the local slopes, for `_backward`."""
     n, count = parents.shape
-    width = count + len(beta) + 1
-    rows = np.dot(_polynomials(place.item(), len(table))[0], np.ascontiguousarray(table))
+    width, rows = count + len(beta) + 2, _series(table, place.item(), False)
     latent, local, total, product = np.zeros(n), np.empty((n, 4)), 0.0, 1.0
-    for unit in range(n):
-        first, mean, v = unit * width, 0.0, standard[unit]
+    for step in range(n):
+        first, v = step * width, standard[step]
+        mean, log_sd = rows[first + width - 2], rows[first + width - 1]
         for at in range(count):
-            mean += rows[first + at] * latent[parents[unit, at]]
+            mean += rows[first + at] * latent[parents[step, at]]
         for at in range(len(beta)):
             mean += rows[first + count + at] * beta[at]
         free = 1.0 if mean > _LOWEST else 0.0
         mean = max(mean, _LOWEST)
         allowed, cut = _shares(mean)
         below, above = _shares(v)
-        shock = _quantile(cut + allowed * below, allowed * above)
-        log_sd = rows[first + width - 1]
-        scale = signs[unit] * math.exp(log_sd)
-        latent[unit] = scale * (mean + shock)
+        shock, scale = _quantile(cut + allowed * below, allowed * above), signs[step] * math.exp(log_sd)
+        latent[order[step]] = scale * (mean + shock)
         stretch = (shock * shock - v * v) / 2
         total += log_sd + stretch
         product *= allowed
         if product < 1e-100:  # one logarithm serves many units
             total, product = total + math.log(product), 1.0
 
+        # The slopes of the value and of the log-Jacobian in v, and then of both in the mean.
         height = math.exp(-mean * mean / 2)
         by_v, by_mean = allowed * math.exp(stretch), -above * height * math.exp(shock * shock / 2)
-        local[unit, 0], local[unit, 1] = scale * by_v, shock * by_v - v
-        local[unit, 2] = free * scale * (1.0 + by_mean)
-        local[unit, 3] = free * (shock * by_mean + height / (allowed * math.sqrt(2 * math.pi)))
+        local[step, 0], local[step, 1] = scale * by_v, shock * by_v - v
+        local[step, 2] = free * scale * (1.0 + by_mean)
+        local[step, 3] = free * (shock * by_mean + height / (allowed * math.sqrt(2 * math.pi)))
     log_jacobian = np.empty(())
     log_jacobian[()] = total + math.log(product)
     return latent, log_jacobian, rows, local
@@ -141,20 +142,21 @@ def _backward(
     beta: Array,
     place: Array,
     table: Array,
+    order: Array,
     parents: Array,
 ) -> tuple[Array, Array, Array]:
-    """The gradients in `standard`, `beta` and `place`, from the last unit to the first."""
+    """The gradients in `standard`, `beta` and `place`, from the last step to the first."""
     n, count = parents.shape
-    width, weight = count + len(beta) + 1, d_jacobian.item()
-    slopes = np.dot(_polynomials(place.item(), len(table))[1], np.ascontiguousarray(table))
-    pulls, d_standard, d_beta, total = d_latent.copy(), np.empty(n), np.zeros(len(beta)), 0.0
-    for unit in range(n - 1, -1, -1):
-        first, pull, moved = unit * width, pulls[unit], 0.0
-        d_standard[unit] = pull * local[unit, 0] + weight * local[unit, 1]
-        d_mean = pull * local[unit, 2] + weight * local[unit, 3]
+    width, weight, slopes = count + len(beta) + 2, d_jacobian.item(), _series(table, place.item(), True)
+    from_later, d_standard, d_beta, total = np.zeros(n), np.zeros(n), np.zeros(len(beta)), 0.0
+    for step in range(n - 1, -1, -1):
+        first, unit = step * width, order[step]
+        pull, moved = d_latent[unit] + from_later[unit], slopes[first + width - 2]
+        d_standard[step] = pull * local[step, 0] + weight * local[step, 1]
+        d_mean = pull * local[step, 2] + weight * local[step, 3]
         for at in range(count):
-            pulls[parents[unit, at]] += d_mean * rows[first + at]
-            moved += slopes[first + at] * latent[parents[unit, at]]
+            from_later[parents[step, at]] += d_mean * rows[first + at]
+            moved += slopes[first + at] * latent[parents[step, at]]
         for at in range(len(beta)):
             d_beta[at] += d_mean * rows[first + count + at]
             moved += slopes[first + count + at] * beta[at]
@@ -188,6 +190,6 @@ class Latent(KernelOp):
             latent=outputs[0],
             rows=outputs[2],
             local=outputs[3],
-            **{name: given[name] for name in ("beta", "place", "table", "parents")},
+            **{name: given[name] for name in ("beta", "place", "table", "order", "parents")},
         )
         return dict(zip(("standard", "beta", "place"), found, strict=True))
