@@ -23,12 +23,13 @@ from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, chunks, orthonormalize
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.latent import COLOURS, LatentLaw
+from bayes_mex.numerics.multipliers import check_probes
 from bayes_mex.numerics.pairwise import mills
 from bayes_mex.numerics.probing import Probes
 
 LATENT = "latent"  # the posterior's variable for z
 _TOLERANCE = 1e-7  # of tables over the draws, on the scale of an index
-_NOTICED = (
+NOTICED = (
     0.01  # the relative error of probed latent sds, which moves a probability by at most a quarter of it
 )
 
@@ -114,7 +115,7 @@ class LatentStructure(Structure):
 
     def _notice_probes(self, draws: Draws) -> None:
         assert self.process is not None
-        if (error := self.law.probing_error(float(np.median(draws[self.process.name])))) > _NOTICED:
+        if (error := self.law.probing_error(float(np.median(draws[self.process.name])))) > NOTICED:
             warn(
                 f"In this large, tangled network each unit's latent sd is approximate, to about {error:.1%}. That "
                 f"moves its probability by up to {error / 4:.2g}, and averages over the units far less. The mean of "
@@ -180,6 +181,8 @@ class LatentStructure(Structure):
             found = [np.tensordot(slopes, plain, 1) / n for _, slopes in self.slopes(draws)]
             return impact_draws(draws, terms, np.concatenate(found))
         probes = self.law.probes if context is None else Probes([lag.matrix, context], COLOURS)
+        values = draws[lag.name]
+        check_probes(lag, float(values[np.abs(values).argmax()]), context, probes)
 
         def multipliers(value: float) -> Array:
             """As [unit, own or contextual, direct or total]."""

@@ -33,7 +33,7 @@ def multipliers(lag: Filter | None, values: Array, context: Sparse | None) -> Ar
         total = 0.0 if context is None else context.sum() / context.shape[0]
         return np.broadcast_to([[1.0, 1.0], [0.0, total]], (len(values), 2, 2))
     probes = Probes([lag.matrix] + ([] if context is None else [context]))
-    _check_probes(lag, float(values[np.abs(values).argmax()]), context, probes)
+    check_probes(lag, float(values[np.abs(values).argmax()]), context, probes)
     if isinstance(lag, Exponential) and (reach := float(np.abs(values).max()) * lag.norm) < 8:
         orders = int(2.8 * reach) + 14
         series = lag.inverse_series(values * lag.scale, orders)
@@ -52,7 +52,7 @@ def multipliers(lag: Filter | None, values: Array, context: Sparse | None) -> Ar
     return tabulate_over(exact, points, 1e-9)(points)
 
 
-def _check_probes(lag: Filter, strongest: float, context: Sparse | None, probes: Probes) -> None:
+def check_probes(lag: Filter, strongest: float, context: Sparse | None, probes: Probes) -> None:
     """Warn if the mean diagonals are inaccurate at the strongest dependence, where probes err most."""
 
     def multiplier(x: Array) -> Array:

@@ -160,3 +160,12 @@ def test_what_is_not_built_is_refused_by_name():
             dense.model().fit(progress=False, **options)
     with pytest.raises(bm.BayesMexError, match="needs an outcome of 0 or 1"):
         bm.SAR("o ~ x", dense.data, lag=dense.w, family="probit")
+
+
+def test_a_tangled_network_and_a_large_fit_are_warned_of():
+    dense = DenseProbit.simulated("sar", "error", 1200)
+    model = dense.model()
+    with pytest.warns(bm.BayesMexWarning, match="latent sd is approximate"):
+        model.structure.impacts(Draws.at(zip(model.priors, [0, 1, 0, 0.9], strict=True)))
+    with pytest.raises(bm.BayesMexWarning, match="400,000 draws take about 24 GB"):
+        model.fit(100_000, progress=False)

@@ -125,6 +125,7 @@ def test_a_reopened_fit_has_its_loo_predictions_and_checks(tmp_path):
     assert again.sensitivity()["likelihood"].isna().all()
 
 
+@pytest.mark.study
 @expects(SHORT_CHAINS, "The fits .* gave warnings", ".* draws diverged")
 def test_compare_prefers_the_true_network_whatever_the_order_of_rows():
     fit = baltimore("sar")
@@ -145,6 +146,7 @@ def test_compare_prefers_the_true_network_whatever_the_order_of_rows():
     assert gaps.abs().max() < 0.4
 
 
+@pytest.mark.study
 @expects(SHORT_CHAINS, ".* draws diverged", ".* mixes slowly")
 def test_a_separated_fit_warns_and_follows_its_prior():
     data = (dense := DenseProbit.simulated("sar", "lag", 60)).data

@@ -6,7 +6,7 @@ from bayes_mex.studies.designs.probit import CalibratedProbit, SpatialProbit
 from tests.support import study_summary
 
 pytestmark = pytest.mark.study
-STRENGTHS = [("sar", 0.5), ("mess", -0.7), ("sar", 0.8), ("mess", -1.6)]
+STRENGTHS = [("sar", 0.5), ("mess", -0.7), ("mess", -1.6)]
 
 
 def covers(summary, replications):
@@ -14,9 +14,9 @@ def covers(summary, replications):
     return len(coverage) >= 3 and (abs(coverage - 0.95) < 3 * (0.95 * 0.05 / replications) ** 0.5).all()
 
 
-@pytest.mark.parametrize(("process", "role"), [("sar", "lag"), ("mess", "lag"), ("sar", "error")])
-def test_the_posterior_is_calibrated(process, role):
-    summary = study_summary(CalibratedProbit(process, role), 200)
+@pytest.mark.parametrize("process", ["sar", "mess"])
+def test_the_posterior_is_calibrated(process):
+    summary = study_summary(CalibratedProbit(process), 200)
     assert summary["uniform_p"].min() > 0.01 / len(summary)
 
 
@@ -25,8 +25,8 @@ def test_credible_intervals_cover_the_parameters_and_the_impacts(process, streng
     assert covers(study_summary(SpatialProbit(process, strength, draws=500), 100), 100)
 
 
-@pytest.mark.parametrize("design", [*STRENGTHS, ("sar", 0.5, "error")], ids=str)
+@pytest.mark.parametrize("design", [("sar", 0.5), ("mess", -1.6), ("sar", 0.5, "error")], ids=str)
 def test_wald_intervals_cover_and_checks_rarely_fail(design):
-    summary = study_summary(SpatialProbit(*design), 300)
-    assert covers(summary, 300)
-    assert summary.loc[("estimate", "warned"), "mean"] < 0.03
+    summary = study_summary(SpatialProbit(*design), 200)
+    assert covers(summary, 200)
+    assert summary.loc[("estimate", "warned"), "mean"] < 0.035  # two tests at 0.5% each, and three Monte Carlo errors

@@ -10,10 +10,11 @@ import numpy as np
 from bayes_mex.checks.remedies import Remedy
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.probit import LATENT, LatentStructure
-from bayes_mex.errors import BayesMexError
+from bayes_mex.errors import BayesMexError, warn
 from bayes_mex.numerics.arrays import Array, covariance_root
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.specifications import spatial
 from bayes_mex.specifications.cross_section.complete import Complete
 from bayes_mex.specifications.cross_section.pairwise import ProbitEstimate, estimate_probit, pairwise_of
 from bayes_mex.specifications.model import Model
@@ -22,6 +23,7 @@ from bayes_mex.specifications.plan import Plan, Sampled
 if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
 
+_BYTES, _MUCH = 50, 4e9  # that sampling takes for each latent value of each draw, and in all
 _SLOW = 0.1  # effective draws for each draw
 
 
@@ -74,6 +76,15 @@ class Binary(Complete):
         shift = estimate.cov_root @ shrunk @ informed.T @ ((means - point) / sds)
         return point + shift, estimate.cov_root @ covariance_root(shrunk)
 
+    def prepare(self, draws: int) -> None:
+        n = len(self.structure.frame.y)
+        if self.structure.process is not None and (size := _BYTES * n * draws) > _MUCH:
+            warn(
+                f"Each draw of a spatial probit holds {n:,} latent values, so {draws:,} draws take about "
+                f"{size / 1e9:.0f} GB while sampling. If that is too much, pass fewer draws= or chains=, or use "
+                "estimate()."
+            )
+
     def complete(self, sampled: Sampled) -> None:
         if (process := self.structure.process) is None:
             return
@@ -91,4 +102,11 @@ class Binary(Complete):
             )
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
+        if (process := self.structure.process) is not None:
+            value = float(np.median(draws[process.name]))
+            spatial.warn_of_probed_variances(
+                self.structure.law.probes.relative_error(
+                    lambda x: process.apply(value, process.apply(value, x), transpose=True)
+                )
+            )
         return self.structure.pointwise(draws)

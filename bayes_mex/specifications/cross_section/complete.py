@@ -64,6 +64,10 @@ class Complete:
         """A plain model in place of the structure's own."""
         return None
 
+    def prepare(self, draws: int) -> None:
+        """Warn of what so many draws in all will cost."""
+        return
+
     def complete(self, sampled: Sampled) -> None:
         """Settle what the posterior keeps, and what to warn of."""
         return

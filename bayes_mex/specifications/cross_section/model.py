@@ -45,6 +45,7 @@ from bayes_mex.specifications.plan import Plan, Sampled
 if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
     from bayes_mex.backend.likelihood import Likelihood
+    from bayes_mex.backend.sampler import Settings
 
 _ENGINES: dict[str, type[Complete]] = {"gaussian": Complete, "student": HeavyTailed, "probit": Binary}
 _LOST_LINKS = "Their neighbours lose those links, which biases the spatial terms towards zero."
@@ -184,6 +185,11 @@ class CrossSection(spatial.RegressionModel):
 
     def _direct(self, plan: Plan) -> Direct:
         return self.engine.direct(plan) or super()._direct(plan)
+
+    def _settings(self, draws: int, chains: int, tune: int | None, target_accept: float | None) -> Settings:
+        settings = super()._settings(draws, chains, tune, target_accept)
+        self.engine.prepare(settings.draws * settings.chains)
+        return settings
 
     def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None:
         self.engine.complete(sampled)

@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from bayes_mex.checks.finding import Finding
-from bayes_mex.components.probit import LatentStructure
+from bayes_mex.components.probit import NOTICED, LatentStructure
 from bayes_mex.errors import examples
 from bayes_mex.numerics.arrays import Array, covariance_root, is_positive_definite, orthonormalize
 from bayes_mex.numerics.pairwise import Pairwise, Penalty
@@ -69,12 +69,8 @@ def estimate_probit(model: Model, structure: LatentStructure) -> Estimate:
         if best.converged and separation.passed:
             inference = _Inference.at(pairwise, structure, best.point)
     if inference is not None:
-        root, loglik, problems, findings = (
-            inference.root,
-            best.value,
-            [],
-            [_rare_outcome(structure), *inference.findings()],
-        )
+        root, loglik, problems = inference.root, best.value, _probing(structure, float(best.point[-1]))
+        findings = [_rare_outcome(structure), *inference.findings()]
     else:
         best = pairwise.maximum(penalty_of(structure))
         root, loglik, findings = np.full((len(names),) * 2, np.nan), math.nan, []
@@ -109,6 +105,15 @@ def _separation(structure: LatentStructure, columns: Array, when: str = "") -> F
     )
     remedy = "Drop or merge these terms, or give them priors that you can defend."
     return replace(Finding.measured(SEPARATION, count, True, consequence), remedy=remedy)
+
+
+def _probing(structure: LatentStructure, value: float) -> list[str]:
+    if (error := structure.law.probing_error(value)) <= NOTICED:
+        return []
+    return [
+        f"In this large, tangled network the estimate rests on latent sds that are approximate, to about {error:.1%}. "
+        "The posterior of fit() does not."
+    ]
 
 
 def _rare_outcome(structure: LatentStructure) -> Finding:
