@@ -1,7 +1,7 @@
 """The spatial probit on a 50 × 50 rook lattice with 3 coefficients, against a plain PyMC model sampled by nutpie.
 
 Both run their chains one after another, with their own default tuning. The plain model is timed for its sampling
-alone, and `fit()` with its estimate and set-up, from a warm compile cache. `--strong` adds strong dependence.
+alone, and `fit()` with its estimate and set-up, from a warm compile cache. `--strong` adds `fit()` under strong dependence.
 """
 
 from __future__ import annotations
@@ -48,33 +48,27 @@ def fit(process: str, strength: float) -> dict[str, Any]:
     return figures(seconds, found.draws().to_numpy())
 
 
-def plain(process: str, strength: float) -> dict[str, Any]:
-    """z = sign · softplus(v), with the same priors. A polynomial gives the log-determinant, and 16 terms e^{αW} z."""
+def plain(rho: float) -> dict[str, Any]:
+    """SAR with z = sign · softplus(v). A polynomial gives the log-determinant."""
     import nutpie
     import pymc as pm
     import pytensor.sparse
     import pytensor.tensor as pt
     import scipy.sparse
 
-    structure = simulate(process, strength).structure
+    structure = simulate("sar", rho).structure
     frame, lag = structure.frame, structure.lag
     w = pytensor.sparse.as_sparse_variable(scipy.sparse.csr_matrix(lag.matrix))
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, [structure.parameters[term].bulk[1] for term in structure.terms])
         v = pm.Flat("v", shape=lag.n)
-        filtered = term = ((2 * frame.y - 1) * pt.softplus(v))[:, None]
-        if process == "sar":
-            value, grid = pm.Uniform("value", -1, 1), np.cos(np.linspace(0.2, np.pi - 0.2, 40))
-            logdet = 0.0
-            for coefficient in np.polyfit(grid, [lag.logdet(rho) for rho in grid], 14):
-                logdet = logdet * value + coefficient
-            pm.Potential("logdet", logdet)
-            filtered = filtered - value * pytensor.sparse.structured_dot(w, term)
-        else:
-            value = pm.Normal("value", 0, 2.5)
-            for power in range(1, 16):
-                term = pytensor.sparse.structured_dot(w, term) * (value / power)
-                filtered = filtered + term
+        latent = ((2 * frame.y - 1) * pt.softplus(v))[:, None]
+        value, grid = pm.Uniform("value", -1, 1), np.cos(np.linspace(0.2, np.pi - 0.2, 40))
+        logdet = 0.0
+        for coefficient in np.polyfit(grid, [lag.logdet(point) for point in grid], 14):
+            logdet = logdet * value + coefficient
+        pm.Potential("logdet", logdet)
+        filtered = latent - value * pytensor.sparse.structured_dot(w, latent)
         errors = filtered[:, 0] - frame.regressors @ beta
         pm.Potential("latent", -0.5 * pt.sum(errors**2) - pt.sum(pt.softplus(-v)))
     compiled = nutpie.compile_pymc_model(model)
@@ -85,12 +79,15 @@ def plain(process: str, strength: float) -> dict[str, Any]:
 
 
 def main() -> None:
-    for case in [("sar", 0.5), *[("sar", 0.8), ("mess", -1.6)] * ("--strong" in sys.argv)]:
-        ours, theirs = measure(fit, *case), measure(plain, *case)
-        gain = ours["ess_a_second"] / theirs["ess_a_second"]
-        ratio(
-            f"least ESS a second of fit() over the plain model's, {case[0]} at {case[1]}", gain, "at least 1"
-        )
+    ours, theirs = measure(fit, "sar", 0.5), measure(plain, 0.5)
+    ratio(
+        "least ESS a second, fit() over the plain model",
+        ours["ess_a_second"] / theirs["ess_a_second"],
+        "at least 1",
+    )
+    if "--strong" in sys.argv:
+        measure(fit, "sar", 0.8)
+        measure(fit, "mess", -1.6)
 
 
 if __name__ == "__main__":

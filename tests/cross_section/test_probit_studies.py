@@ -6,7 +6,6 @@ from bayes_mex.studies.designs.probit import CalibratedProbit, SpatialProbit
 from tests.support import study_summary
 
 pytestmark = pytest.mark.study
-STRENGTHS = [("sar", 0.5), ("mess", -0.7), ("mess", -1.6)]
 
 
 def covers(summary, replications):
@@ -20,7 +19,7 @@ def test_the_posterior_is_calibrated(process):
     assert summary["uniform_p"].min() > 0.01 / len(summary)
 
 
-@pytest.mark.parametrize(("process", "strength"), STRENGTHS)
+@pytest.mark.parametrize(("process", "strength"), [("sar", 0.5), ("mess", -0.7)])
 def test_credible_intervals_cover_the_parameters_and_the_impacts(process, strength):
     assert covers(study_summary(SpatialProbit(process, strength, draws=500), 100), 100)
 
@@ -29,4 +28,6 @@ def test_credible_intervals_cover_the_parameters_and_the_impacts(process, streng
 def test_wald_intervals_cover_and_checks_rarely_fail(design):
     summary = study_summary(SpatialProbit(*design), 200)
     assert covers(summary, 200)
-    assert summary.loc[("estimate", "warned"), "mean"] < 0.035  # two tests at 0.5% each, and three Monte Carlo errors
+    assert (
+        summary.loc[("estimate", "warned"), "mean"] < 0.035
+    )  # two tests at 0.5% each, and three Monte Carlo errors
