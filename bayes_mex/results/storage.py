@@ -59,8 +59,8 @@ def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike
     }
     # HDF5 builds the file in memory: a full disk would otherwise fail inside its clean-up.
     image = bytes(tree.to_netcdf(engine="h5netcdf", encoding=checksums))
-    with atomic(path) as temporary:
-        temporary.write_bytes(image + hashlib.sha256(image).digest() + _TAG)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        file.writelines([image, hashlib.sha256(image).digest(), _TAG])
 
 
 def _plain(dataset: Any) -> Any:

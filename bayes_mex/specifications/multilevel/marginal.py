@@ -63,7 +63,7 @@ class Hierarchy:
 
 
 class Marginal(Hierarchy):
-    """With `weights`, the residual variances are their reciprocals and σ is 1. `rows` of [X, y] have no region.
+    """With `weights`, the residual variances are their reciprocals and σ is 1.
 
     Coefficients are worked with as c, where β = start + basis @ c. [units, X @ basis, y − X @ start] has
     the coordinates `coordinates` in an orthonormal basis that begins with the constant and ends with y.
@@ -76,7 +76,6 @@ class Marginal(Hierarchy):
         regressors: Array,
         y: Array,
         weights: Array | None = None,
-        rows: Array | None = None,
     ) -> None:
         self.n, self.k, self.known_scale = len(y), regressors.shape[1], weights is not None
         n, k, size = self.n, self.k, tiers[0].size
@@ -85,7 +84,7 @@ class Marginal(Hierarchy):
         super().__init__(tiers, np.bincount(region, weights, size))
         totals = np.column_stack([sums @ regressors, sums @ y])
         self.means = totals / np.where(self.counts > 0, self.counts, 1.0)[:, None]
-        within = np.vstack([np.zeros((k + 1, k + 1)), *([] if rows is None else [rows])])
+        within = np.zeros((k + 1, k + 1))
         for part in chunks(n, k + 1, 100_000):
             centred = np.column_stack([regressors[part], y[part]]) - self.means[region[part]]
             within = np.asarray(
