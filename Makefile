@@ -28,6 +28,7 @@ lint: $(VENV)/installed-test
 
 studies: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -m study
+	$(BIN)/python notebooks/run.py --quick
 
 notebooks: $(VENV)/installed-test
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)

@@ -56,10 +56,7 @@ class Sandwich:
             blocks = self._probes.blocks(signs) if level == 0 else [np.eye(tiers[level].size)]
             for block in blocks:
                 self._accumulate(level, block)
-        self.identified = is_positive_definite(self._used(self.information), 1e-8)
-
-    def _used(self, matrix: Array) -> Array:
-        return matrix[1:, 1:] if self.marginal.known_scale else matrix
+        self.identified = is_positive_definite(self.information, 1e-8)
 
     @cached_property
     def _probes(self) -> Probes:
@@ -116,8 +113,6 @@ class Sandwich:
                 if j <= i:
                     self.information[i, j] += np.vdot(seen_i[self.parameters[j - 1][0]], part) / 2
                     self.information[j, i] = self.information[i, j]
-        if self.marginal.known_scale:
-            return
         if block.min() < 0:  # odd powers need probes without signs
             pulled = self.smoother.pull(self._spread(level, np.abs(block)))
             seen = self._gather(pulled)
@@ -149,24 +144,21 @@ class Sandwich:
         kurtosis = np.maximum(moments[1], -1.9)  # no distribution lies below −2, or is more skewed than this
         return Shape(np.clip(moments[0], -np.sqrt(kurtosis + 2), np.sqrt(kurtosis + 2)), kurtosis)
 
-    def root(self, shape: Shape | None = None, added: Array | None = None) -> Array:
-        """A root of the covariance of (β / σ, log σ unless known, `parameters`).
+    def root(self, shape: Shape, added: Array | None) -> Array:
+        """A root of the covariance of (β / σ, log σ, `parameters`).
 
         `added` joins the variance of the coefficients' scores, which is the identity in their coordinates.
         """
         marginal, k, spread = self.marginal, self.marginal.k, self.profile.root
-        meat = scipy.linalg.block_diag(
-            np.eye(k) + (0 if added is None else added), self._used(self.information)
-        )
-        if shape is not None:
-            pulled = self.smoother.pull(marginal.means[:, :k] @ spread)
-            linear = [pulled, *self._gather(pulled)] if k else [np.zeros((len(d), 0)) for d in self.diagonals]
-            for source, diagonal in enumerate(self.diagonals):
-                repeats = marginal.counts[:, None] if source == 0 else 1.0
-                meat[k:, k:] += shape.kurtosis[source] / 4 * diagonal.T @ (repeats * diagonal)
-                meat[:k, k:] += shape.skewness[source] / 2 * linear[source].T @ diagonal
-            meat[k:, :k] = meat[:k, k:].T
-        bread = scipy.linalg.block_diag(spread, np.linalg.inv(self._used(self.information)))
+        meat = scipy.linalg.block_diag(np.eye(k) + (0 if added is None else added), self.information)
+        pulled = self.smoother.pull(marginal.means[:, :k] @ spread)
+        linear = [pulled, *self._gather(pulled)] if k else [np.zeros((len(d), 0)) for d in self.diagonals]
+        for source, diagonal in enumerate(self.diagonals):
+            repeats = marginal.counts[:, None] if source == 0 else 1.0
+            meat[k:, k:] += shape.kurtosis[source] / 4 * diagonal.T @ (repeats * diagonal)
+            meat[:k, k:] += shape.skewness[source] / 2 * linear[source].T @ diagonal
+        meat[k:, :k] = meat[:k, k:].T
+        bread = scipy.linalg.block_diag(spread, np.linalg.inv(self.information))
         return bread @ covariance_root(meat)
 
     def heteroskedasticity(self, within: Array, region: Array, regressors: Array) -> Array:
