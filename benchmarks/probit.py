@@ -1,7 +1,8 @@
 """The spatial probit on a 50 × 50 rook lattice with 3 coefficients, against a plain PyMC model sampled by nutpie.
 
 Both run their chains one after another, with their own default tuning. The plain model is timed for its sampling
-alone, and `fit()` with its estimate and set-up, from a warm compile cache. `--strong` adds `fit()` under strong dependence.
+alone, and `fit()` with its estimate and set-up, from a warm compile cache.
+`--strong` adds `fit()` under strong dependence.
 """
 
 from __future__ import annotations

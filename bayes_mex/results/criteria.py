@@ -168,14 +168,14 @@ def _result(name: str, kind: str, given_latent: bool, **fields: Any) -> Any:
         result._kind = kind
     else:
         result = utils.ELPDData(kind=kind, **fields)
-    result._given_latent = given_latent
+    result.given_latent = given_latent
     return result
 
 
 def warn_if_unreliable(result: Any) -> None:
     if result.warning and result.kind == "loo":
         high = int((result.pareto_k > result.good_k).sum())
-        cause = PINNED if result._given_latent else "They are influential: look them up in loo().pareto_k."
+        cause = PINNED if result.given_latent else "They are influential: look them up in loo().pareto_k."
         warn(
             f"Pareto k exceeds {result.good_k:.2f} for {high:,} observation{'s' * (high > 1)}, whose LOO terms "
             f"are unreliable. {cause}"
