@@ -15,6 +15,7 @@ from harness import import_everything, measure, ratio, run, timed
 
 import bayes_mex as bm
 from bayes_mex.components.convolution import Convolution
+from bayes_mex.errors import collected
 from bayes_mex.results.diagnostics import convergence
 
 CHAINS, DRAWS = 2, 1000
@@ -53,7 +54,8 @@ def ours() -> dict[str, Any]:
         model = bm.Multilevel("y ~ x + offset(log(expected))", data, levels=level, family="poisson")
         return model.fit(draws, CHAINS, seed=1, progress=False, **options)
 
-    fit(4, tune=1)
+    with collected():  # this one only compiles
+        fit(4, tune=1)
     seconds, result = timed(lambda: fit(DRAWS))
     return figures(seconds, result.draws(), result.diagnostics["divergences"])
 

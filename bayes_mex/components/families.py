@@ -227,14 +227,17 @@ def _canonical(y: Array, predictor: Array, mean: Array, variance: Array) -> Work
     return Working.plain(predictor + (y - mean) / weights, weights)
 
 
-class Bernoulli(Family):
+class YesOrNo(Family, ABC):
     discrete = True
-    link = "logit P(y = 1) ="
     demands = "an outcome of 0 or 1"
     outcome_kind = "binary"
 
     def allows(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
+
+
+class Bernoulli(YesOrNo):
+    link = "logit P(y = 1) ="
 
     def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
         return xp.log_expit(xp.asarray(2 * y - 1) * predictor)

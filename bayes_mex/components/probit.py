@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.families import Family, Working
+from bayes_mex.components.families import Working, YesOrNo
 from bayes_mex.components.process import Process
 from bayes_mex.components.spillovers import Channel, impact_draws
 from bayes_mex.components.structure import Structure
@@ -34,14 +34,8 @@ NOTICED = (
 )
 
 
-class Probit(Family):
-    discrete = True
+class Probit(YesOrNo):
     link = "probit P(y = 1) ="
-    demands = "an outcome of 0 or 1"
-    outcome_kind = "binary"
-
-    def allows(self, y: Array) -> Array:
-        return (y == 0) | (y == 1)
 
     def log_density(self, y: Any, predictor: Any, extra: Any, xp: Algebra = NUMERIC) -> Any:
         """For arrays only. `backend.probit` has the graphs."""
