@@ -157,10 +157,10 @@ class Tangent(Conditioned):
         seed = {name: self.start.of(name, parameter) for name, parameter in moving.items()}
         centre = {name: value for name, (value, _) in seed.items()}
 
-        def law(values: Mapping[str, float]) -> tuple[Array, Array]:
+        def law(values: Mapping[str, float]) -> list[Array]:
             mean, factor = conditional.law(values)
-            factor[diagonal] = np.log(factor[diagonal])
-            return mean, factor
+            pivots = factor[diagonal]
+            return [mean, factor / np.repeat(pivots, np.diff(diagonal, append=len(factor))), np.log(pivots)]
 
         slopes, steps = [law(centre)], [constant(1.0)]
         for name, (value, error) in seed.items():
@@ -168,14 +168,13 @@ class Tangent(Conditioned):
                 link = functools.partial(_link, moving[name].support)
                 above, below = (law(centre | {name: value + side * error}) for side in (1, -1))
                 span = link(value + error, NUMERIC) - link(value - error, NUMERIC)
-                slopes.append(((above[0] - below[0]) / span, (above[1] - below[1]) / span))
+                slopes.append([(high - low) / span for high, low in zip(above, below, strict=True)])
                 step = link(builder[name], AS_INPUTS) - constant(link(value, NUMERIC))
                 steps.append(constant(4 * span) * pt.tanh(step / constant(4 * span)))
-        mean, entries = (
+        mean, *factor = (
             pt.dot(pt.stack(steps), constant(np.array(own))) for own in zip(*slopes, strict=True)
         )
-        entries = pt.set_subtensor(entries[integers(diagonal)], pt.exp(entries[integers(diagonal)]))
-        return GraphFactor(conditional.pattern, entries), 0.0, mean
+        return GraphFactor(conditional.pattern, *factor), 0.0, mean
 
 
 def _moving(structure: Structure) -> dict[str, Parameter]:

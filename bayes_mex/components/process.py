@@ -149,7 +149,7 @@ class MatrixExponential(Process, Exponential):
         return np.exp(-np.abs(value) * self.scale)
 
     @cached_property
-    def _probed(self) -> Probed:
+    def probed(self) -> Probed:
         from bayes_mex.numerics.block_exponential import BlockExponential
         from bayes_mex.numerics.iterative import Probed
 
@@ -159,14 +159,14 @@ class MatrixExponential(Process, Exponential):
     def is_probed(self) -> bool:
         if not DENSE_EFFECTS < self.n <= DENSE_TANGLED_EFFECTS:
             return self.n > DENSE_EFFECTS
-        return self._probed.factors(np.ones(self.n))(1.0, -1 / self.scale).variance_error() < TOLERATED / 10
+        return self.probed.factors(np.ones(self.n))(1.0, -1 / self.scale).variance_error() < TOLERATED / 10
 
     @property
     def for_blocks(self) -> Filter:
-        return self._probed.filter if self.is_probed else self
+        return self.probed.filter if self.is_probed else self
 
     def rough_inverses(self, counts: Array) -> Callable[[Array, Array], Operator | None]:
-        return self._probed.rough_inverses(counts) if self.is_probed else super().rough_inverses(counts)
+        return self.probed.rough_inverses(counts) if self.is_probed else super().rough_inverses(counts)
 
     def precisions(self, values: Array, units: Array) -> Array:
         return self._diagonals(values, units, transpose=True)
@@ -179,16 +179,16 @@ class MatrixExponential(Process, Exponential):
         if not self.is_probed:
             return _over(values, lambda v: self._squared_rows(lambda x: self.apply(v, x, transpose))[units])
         ends = {float(values.min()), float(values.max())}
-        if (error := max(self._probed.squared_rows_error(end, transpose) for end in ends)) > 10 * TOLERATED:
+        if (error := max(self.probed.squared_rows_error(end, transpose) for end in ends)) > 10 * TOLERATED:
             warn(
                 f"In this large network the prior variances of the effects come from probe vectors, and err by "
                 f"about {error:.1%} at the most extreme {self.name}. process='sar' needs no probes."
             )
-        return _over(values, lambda value: self._probed.squared_rows(value, transpose)[units], 1e-6)
+        return _over(values, lambda value: self.probed.squared_rows(value, transpose)[units], 1e-6)
 
     def factors(self, counts: Array) -> Factors:
         if self.is_probed:
-            return self._probed.factors(counts)
+            return self.probed.factors(counts)
 
         @functools.lru_cache(maxsize=3)
         def spectrum(value: float) -> tuple[Array, Array]:

@@ -115,7 +115,7 @@ def test_a_bounded_prior_on_a_coefficient(columbus, contiguity, columbus_fit):
     assert (np.abs(fit.draws().mean() - truncated.mean()) < 0.15 * truncated.std()).all()
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "PC"])  # which PyMC lacks
 def test_every_spelling_of_a_prior_means_what_pymc_means(family):
     values = (
         (0.5, 2.0, -1.0, 3.0)[: len(FAMILIES[family].arguments)] if family != "StudentT" else (4.0, 0.5, 2.0)

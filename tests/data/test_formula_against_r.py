@@ -22,6 +22,7 @@ SYNONYMS = {
     "maximum(z, x - 2)": "pmax(z, x - 2)",
     "minimum(x, 2)": "pmin(x, 2)",
     "power(x, 2)": "I(x**2)",
+    "round(z + 0.5)": "ceiling(z)",
     "square(x)": "I(x**2)",
     "where(z > 0, x, -1)": "ifelse(z > 0, x, -1)",
     "C(k)": "factor(k)",

@@ -150,7 +150,7 @@ def test_pointwise_densities_are_conditionals_on_the_scale_of_y(name):
 def test_effects_follow_their_exact_conditional_law(name, monkeypatch):
     dense = CASES[name]()
     if name == "sar unit":  # the factorisation that takes over when iteration fails
-        monkeypatch.setattr("bayes_mex.specifications.transformed_panel.residuals._ITERATIONS", 2)
+        monkeypatch.setattr("bayes_mex.specifications.transformed_panel.residuals._ITERATIONS", (1e-9, 2))
     p, levels = dense.model.estimate().params, [level.column for level in dense.model.structure.random]
     residuals = dense.model.engine.residuals(Draws(pd.DataFrame([p] * 4000)))
     effects = residuals.effects(np.random.default_rng(0)) * p["sigma"]

@@ -102,11 +102,15 @@ def _inputs(arrays: Mapping[str, Array]) -> dict[str, Any]:
 
 
 class GraphFactor:
-    """A lower factor L with these entries. Vectors are rows, in the pattern's order of elimination."""
+    """A lower factor L. Vectors are rows, in the pattern's order of elimination.
 
-    def __init__(self, pattern: cholesky.Pattern, factor: Any) -> None:
-        self._arrays = _inputs(pattern.columns) | {"factor": factor}
-        self.logdet = pt.sum(pt.log(factor[integers(pattern.diagonal)]))
+    L has the `entries`; or with `logs`, those have ones on the diagonal and each column is multiplied by exp(log).
+    """
+
+    def __init__(self, pattern: cholesky.Pattern, entries: Any, logs: Any = None) -> None:
+        self._arrays = _inputs(pattern.columns) | {"factor": entries}
+        self._shrink = 1.0 if logs is None else pt.exp(-logs)
+        self.logdet = pt.sum(pt.log(entries[integers(pattern.diagonal)]) if logs is None else logs)
 
     @classmethod
     def of(cls, pattern: cholesky.Pattern, entries: Any) -> GraphFactor:
@@ -114,8 +118,8 @@ class GraphFactor:
 
     def forward(self, x: Any) -> Any:
         """L⁻¹ x."""
-        return _Forward.of(**self._arrays, x=x)
+        return _Forward.of(**self._arrays, x=x) * self._shrink
 
     def backward(self, x: Any) -> Any:
         """L⁻ᵀ x."""
-        return _Backward.of(**self._arrays, x=x)
+        return _Backward.of(**self._arrays, x=x * self._shrink)

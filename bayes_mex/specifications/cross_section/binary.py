@@ -12,7 +12,6 @@ from bayes_mex.components.draws import Draws
 from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import BayesMexError, warn
 from bayes_mex.numerics.arrays import Array, covariance_root
-from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications import spatial
 from bayes_mex.specifications.cross_section.complete import Complete
@@ -86,6 +85,8 @@ class Binary(Complete):
             )
 
     def complete(self, sampled: Sampled) -> None:
+        from bayes_mex.results.diagnostics import convergence
+
         if (process := self.structure.process) is None:
             return
         sampled.posterior[LATENT] = sampled.posterior[LATENT].astype(np.float32)

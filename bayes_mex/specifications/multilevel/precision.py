@@ -7,20 +7,22 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
 
 from bayes_mex.components.convolution import RIDGE
 from bayes_mex.components.latent import Field, Latent
-from bayes_mex.components.process import Factors
+from bayes_mex.components.process import Factors, MatrixExponential
 from bayes_mex.components.varying import Varying
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
-from bayes_mex.numerics.block_exponential import BlockExponential
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
-from bayes_mex.numerics.iterative import Probed
 from bayes_mex.specifications.multilevel.tiers import DENSE_REGIONS
+
+if TYPE_CHECKING:
+    from bayes_mex.numerics.iterative import Probed
 
 DENSE_FIELD = (
     800  # the most units of a matrix-exponential level whose precision is formed when there is a choice
@@ -238,5 +240,5 @@ def precisions(data: Rows, others: Sequence[Rows]) -> Precisions:
     """`others` are the further rows whose variances may be asked for."""
     if (large := large_field(data.latent)) is None:
         return _Sparse(data, others)
-    assert large.process is not None
-    return functools.partial(_Bordered, data, large, Probed(BlockExponential(large.process.matrix)))
+    assert isinstance(large.process, MatrixExponential)
+    return functools.partial(_Bordered, data, large, large.process.probed)
