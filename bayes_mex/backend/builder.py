@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
 from bayes_mex.backend.symbolic import AS_INPUTS, constant
+from bayes_mex.components.draws import variable_name
 from bayes_mex.components.priors import Parameter, Prior, SharePrior
 from bayes_mex.components.start import Start
 from bayes_mex.components.transformation import Scaling
@@ -53,6 +54,13 @@ def _unconstrained(value: float, error: float, low: float, high: float) -> tuple
     return math.log(below) - (0.0 if math.isinf(above) else math.log(above)), spread
 
 
+class NamingModel(pm.Model):
+    """Takes any parameter's name."""
+
+    def name_for(self, name: str) -> str:
+        return str(super().name_for(variable_name(name)))
+
+
 class Builder:
     """Use as a context manager, inside which plain PyMC statements work too.
 
@@ -63,7 +71,7 @@ class Builder:
     """
 
     def __init__(self, parameters: Mapping[str, Parameter], terms: Sequence[str], start: Start) -> None:
-        self.model = pm.Model(check_bounds=False)
+        self.model = NamingModel(check_bounds=False)
         self.parameters, self.terms, self.start = parameters, list(terms), start
         self.seed: dict[str, tuple[Array, Array]] = {}
         self.laplace = True  # False keeps the seed as given, where the joint mode is no guide
@@ -83,7 +91,7 @@ class Builder:
 
     def __getitem__(self, name: str) -> Any:
         """A scalar parameter, which is defined when it is first asked for."""
-        if name in self.model.named_vars:
+        if variable_name(name) in self.model.named_vars:
             return self.model[name]
         parameter = self.parameters[name]
         if self.start.holds(parameter):

@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mex.backend import equation, plain
-from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.builder import Builder, NamingModel
 from bayes_mex.backend.equation import Equation
 from bayes_mex.backend.ops.filter import GraphProcess
 from bayes_mex.backend.symbolic import AS_INPUTS, AS_LITERALS, constant
@@ -42,7 +42,7 @@ class Direct:
         """The `pm.Model` with the posterior's own variables."""
         parameters = self.structure.parameters
         held = {name: float(self.start.values[name]) for name, p in parameters.items() if self.start.holds(p)}
-        with pm.Model() as model:
+        with NamingModel() as model:
             self.add_priors(plain.add_variables(self.structure, held), AS_LITERALS)
         return model
 

@@ -15,6 +15,7 @@ from bayes_mex.backend.compat import sampler_model
 from bayes_mex.backend.density import LIKELIHOOD, Density
 from bayes_mex.backend.likelihood import Graph
 from bayes_mex.backend.progress import Progress
+from bayes_mex.components.draws import variable_name
 from bayes_mex.errors import BayesMexError, check_count
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import jacobian
@@ -61,7 +62,8 @@ class Chains:
 def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress: Progress) -> Chains:
     builder, model = graph.builder, graph.builder.model
     seed = _complete_seed(builder)
-    names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in builder.hidden]
+    hidden = set(map(variable_name, builder.hidden))
+    names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in hidden]
     centre, spread = (np.concatenate([part[i] for part in seed.values()], axis=None) for i in (0, 1))
     with progress.step("Compiling the model (slow only the first time for each kind of model)"):
         density = Density(
@@ -113,7 +115,7 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
     statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
-    variables = {name: (dims, np.full(shape, value)) for name, value in builder.held.items()}
+    variables = {variable_name(name): (dims, np.full(shape, value)) for name, value in builder.held.items()}
     labels: dict[str, Any] = {}
     for name, value in values.items():
         own = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - 1)]
@@ -124,7 +126,7 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
 
 def _complete_seed(builder: Builder) -> dict[str, tuple[Array, Array]]:
     """The seed of every free variable. Those that the builder does not know start where PyMC would."""
-    model, seed = builder.model, dict(builder.seed)
+    model, seed = builder.model, {variable_name(name): own for name, own in builder.seed.items()}
     if unknown := [rv for rv in model.free_RVs if rv.name not in seed]:
         point = model.initial_point(random_seed=0)
         for rv in unknown:

@@ -13,6 +13,11 @@ from bayes_mex.errors import check_choice, check_probability
 from bayes_mex.numerics.arrays import Array
 
 
+def variable_name(name: str) -> str:
+    """PyMC, xarray and netCDF refuse a slash, as in the slope of log(a / b). Their variables get a division sign."""
+    return name.replace("/", "∕")
+
+
 @dataclass(frozen=True)
 class Draws:
     """`frame` has a column for each scalar parameter; `vectors` holds effects and other arrays, draws first.
@@ -27,7 +32,10 @@ class Draws:
     def from_posterior(cls, posterior: Any) -> Draws:
         """Flatten a posterior dataset, chain after chain. `beta` is spread over its terms."""
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        flat = {name: v.to_numpy().reshape(count, *v.shape[2:]) for name, v in posterior.data_vars.items()}
+        flat = {
+            name.replace("∕", "/"): v.to_numpy().reshape(count, *v.shape[2:])
+            for name, v in posterior.data_vars.items()
+        }
         columns = {}
         if "beta" in flat:
             columns = dict(zip(map(str, posterior["term"].to_numpy()), flat.pop("beta").T, strict=True))
@@ -38,7 +46,9 @@ class Draws:
         """The scalars as the variables of a dataset, with the terms gathered in `beta`."""
         dims, shape = ("chain", "draw"), (chains, len(self) // chains)
         beta = {"beta": ((*dims, "term"), self.matrix(terms).reshape(*shape, -1))} if terms else {}
-        return beta | {name: (dims, self[name].reshape(shape)) for name in self.frame if name not in terms}
+        return beta | {
+            variable_name(name): (dims, self[name].reshape(shape)) for name in self.frame if name not in terms
+        }
 
     @classmethod
     def at(cls, values: Any) -> Draws:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.checks import finding, modes
-from bayes_mex.components.draws import Draws, describe
+from bayes_mex.components.draws import Draws, describe, variable_name
 from bayes_mex.data.read.output import write_text
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_count, suggestion
@@ -134,7 +134,7 @@ class Posterior:
         if level not in levels:
             remedy = suggestion(level, levels) if levels else "It has no regional or group effects."
             raise BayesMexError(f"This fit has no level {level!r}. {remedy}")
-        variable = self.idata["posterior"][f"effect_{level}"]
+        variable = self.idata["posterior"][variable_name(f"effect_{level}")]
         ids = pd.Index(variable[variable.dims[-1]].to_numpy(), name=level)
         values = pd.DataFrame(self.run.draws.vectors[f"effect_{level}"], columns=ids)
         return summarize(values, f"Effects of {level}", prob, kind)

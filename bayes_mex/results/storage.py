@@ -59,17 +59,18 @@ def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike
     }
     # HDF5 builds the file in memory: a full disk would otherwise fail inside its clean-up.
     image = bytes(tree.to_netcdf(engine="h5netcdf", encoding=checksums))
-    with atomic(path) as temporary, temporary.open("wb") as file:
-        file.writelines([image, hashlib.sha256(image).digest(), _TAG])
+    with atomic(path) as temporary:
+        temporary.write_bytes(image)
+        with temporary.open("ab") as file:  # joining them would copy the image
+            file.write(hashlib.sha256(image).digest() + _TAG)
 
 
 def _plain(dataset: Any) -> Any:
-    """Labels that netCDF cannot hold are written as text, and a slash in a name as a division sign."""
+    """Labels that netCDF cannot hold are written as text."""
     labels = {name: c.to_numpy() for name, c in dataset.coords.items() if c.dtype.kind not in "iufb"}
-    dataset = dataset.assign_coords(
+    return dataset.assign_coords(
         {name: np.array([str(x) for x in v], dtype=object) for name, v in labels.items()}
     )
-    return dataset.rename({name: name.replace("/", "∕") for name in dataset.variables if "/" in name})
 
 
 def read(path: str | os.PathLike[str], model_class: Callable[[str], Any]) -> Any:
@@ -119,8 +120,4 @@ def _rebuild(groups: dict[str, Any], model_class: Callable[[str], Any]) -> Any:
         **{name: saved[name] for name in ("loglik", "converged", "method", "details")},
         notes=tuple(saved["notes"]),
     )
-    restored = {
-        group: data.rename({name: name.replace("∕", "/") for name in data.variables if "∕" in name})
-        for group, data in groups.items()
-    }
-    return model.posterior_class()(estimate, xr.DataTree.from_dict(restored), Record(**content["record"]))
+    return model.posterior_class()(estimate, xr.DataTree.from_dict(groups), Record(**content["record"]))

@@ -16,7 +16,7 @@ from bayes_mex.backend.sampler import Chains, Settings, sample
 from bayes_mex.backend.tabulated import TOLERATED
 from bayes_mex.checks import modes
 from bayes_mex.checks.finding import reports
-from bayes_mex.components.draws import Draws
+from bayes_mex.components.draws import Draws, variable_name
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import warn
 from bayes_mex.results.diagnostics import sampler_problems
@@ -78,7 +78,9 @@ def assemble(kind: type[Posterior], estimate: Estimate, sampled: Sampled, record
             "posterior's tails are not reliable. The data barely identify the non-linear parameters: give "
             "them tighter priors, drop a term, or pass likelihood='direct'."
         )
-    first = [name for name in ("beta", *estimate.params.index) if name in posterior.data_vars]
+    first = [
+        name for name in ("beta", *map(variable_name, estimate.params.index)) if name in posterior.data_vars
+    ]
     observed = estimate.model.structure.frame.observed
     groups = {
         "posterior": posterior[list(dict.fromkeys([*first, *posterior.data_vars]))].assign_attrs(

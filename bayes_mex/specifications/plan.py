@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mex.components.draws import Draws
+from bayes_mex.components.draws import Draws, variable_name
 from bayes_mex.components.effects import Effects
 from bayes_mex.components.start import Start
 from bayes_mex.errors import BayesMexError, examples
@@ -92,12 +92,15 @@ class Sampled:
 
     def add_effects(self, levels: Sequence[Effects], draw: Callable[[Draws], Sequence[Array]]) -> None:
         """Add effects that were integrated out. `draw` gives each level's, with a row for each draw."""
-        if all(level.name in self.posterior for level in levels):
+        if all(variable_name(level.name) in self.posterior for level in levels):
             return
         shape = self.posterior.sizes["chain"], self.posterior.sizes["draw"], -1
         for level, values in zip(levels, draw(self.draws), strict=True):
             self.posterior = self.posterior.assign_coords({level.dimension: np.asarray(level.ids)})
-            self.posterior[level.name] = ("chain", "draw", level.dimension), values.reshape(shape)
+            self.posterior[variable_name(level.name)] = (
+                ("chain", "draw", level.dimension),
+                values.reshape(shape),
+            )
 
     def keep_only(self, allowed: Array, rng: np.random.Generator) -> None:
         """Replace each draw that is not allowed by one that is: of its own chain, if that has any.

@@ -252,7 +252,9 @@ def test_the_command_fits_saves_and_reports(tmp_path):
         "2",
     ]
     assert main(arguments) == 0
-    again, page = bm.load(tmp_path / "out" / "fit.nc"), (tmp_path / "out" / "report.html").read_text()
+    again, page = bm.load(tmp_path / "out" / "posterior.nc"), (tmp_path / "out" / "report.html").read_text()
     assert "relative risks by area" in page and "on the slope of I(a / b)" in page
+    assert "sigma_area_I(a / b)" in again.summary().index
+    assert "sigma_area_I(a ∕ b)" in again.model.to_pymc().named_vars
     assert len(again.effects("area", term="I(a / b)")) == AREAS
     assert len(bm.compare({"saved": again, "own": fitted("counts").fit})) == 2
