@@ -142,6 +142,9 @@ class Conditioned(Direct):
 class Tangent(Conditioned):
     """For parameters that the data fix closely. The law is linear in them, so a gradient needs no factorisation."""
 
+    # The tuning steps and the acceptance rate. So many nearly normal coordinates are best served by a low rate.
+    tuning = 200, 0.7
+
     @staticmethod
     def suits(structure: Structure, start: Start, conditional: Conditional) -> bool:
         """Whether each parameter lies four standard errors inside its range, and an unbounded one is as close."""

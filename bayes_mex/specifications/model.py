@@ -6,6 +6,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -190,6 +191,8 @@ class Model(ABC):
         sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
         if sampled is None:
             chosen = (self._table(plan) if fast else None) or self._direct(plan)
+            if own := getattr(chosen, "tuning", None):
+                settings = replace(settings, tune=tune or own[0], target_accept=target_accept or own[1])
             rivals, names = self._rival_tables(plan) if fast else [], [f.name for f in self.structure.filters]
             sampled = fitting.Sampler(self.structure, extend, settings, rng, reporter).run(
                 chosen, rivals, names

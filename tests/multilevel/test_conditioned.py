@@ -228,6 +228,7 @@ def test_the_total_effect_has_the_covariates_of_regions_or_says_so():
     "The estimate did not converge",
     ".* draws diverged",
     "2 units do not occur",
+    "The fits saved",
 )
 def test_the_command_fits_saves_and_reports(tmp_path):
     survey = SURVEYS["counts"]
