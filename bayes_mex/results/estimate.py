@@ -120,7 +120,8 @@ class Estimate:
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals and tests of zero. It prints with the model's description."""
         table = wald(self.params, self.std_errors, prob, t_dof(self.details))
-        testable = [not name.startswith(("sigma", "nu")) or name in self.model.terms for name in table.index]
+        positive = "sigma", "nu", "theta", "mixing_"
+        testable = [not name.startswith(positive) or name in self.model.terms for name in table.index]
         table["z"] = (table["estimate"] / table["std_error"]).where(testable)
         dof = t_dof(self.details)
         tail = scipy.special.ndtr if np.isinf(dof) else partial(scipy.special.stdtr, dof)

@@ -36,8 +36,9 @@ def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> 
         )
     frame = fit.run.draws.frame
     default = [name for name in frame if np.ptp(frame[name]) > 0 and name not in periods]
-    if kind == "forest":  # on one axis, the scale of these two would flatten the rest
-        default = [name for name in default if name not in (INTERCEPT, "sigma")] or default
+    if kind == "forest":  # on one axis, the scale of these would flatten the rest
+        wide = INTERCEPT, "sigma", *{"theta"}.intersection(fit.model.structure.family.names)
+        default = [name for name in default if name not in wide] or default
     draws = frame[_chosen(frame.columns, parameters, default)]
     if kind == "forest":
         return plots.forest(draws, fit.run.chains, prob)

@@ -123,7 +123,8 @@ def _missing(fit: Fit) -> list[str]:
 
 
 def _posterior(fit: Fit) -> list[str]:
-    caption = "Parameters other than the intercept and sigma, each in its own units."
+    scale = "theta" if "theta" in fit.model.structure.family.names else "sigma"
+    caption = f"Parameters other than the intercept and {scale}, each in its own units."
     parts = [
         page.paragraph("Means, standard deviations and 95% equal-tailed credible intervals."),
         page.table(fit.summary()),
