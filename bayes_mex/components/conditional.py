@@ -72,10 +72,13 @@ class Filtering:
     process: Process
 
     def at(self, values: Any, xp: Algebra) -> Any:
-        """The stand-in for an exponential agrees with it at the eigenvalues ± `scale`, and is never singular."""
-        value, scale = values[self.process.name], xp.asarray(self.process.scale)
-        if self.process.exponential:
-            return xp.vector(xp.cosh(value * scale), xp.sinh(value * scale) / scale)
+        """The stand-in for an exponential is never singular, and has about its determinant of one."""
+        process, value = self.process, values[self.process.name]
+        if process.exponential:
+            returning = (process.matrix * process.matrix.T).sum() / (process.n * process.scale**2)
+            reach = value * xp.asarray(process.scale)
+            size = xp.cosh(reach) ** xp.asarray(returning)
+            return xp.vector(size, size * xp.sinh(reach) / (xp.cosh(reach) * xp.asarray(process.scale)))
         return xp.vector(1.0, -value)
 
 

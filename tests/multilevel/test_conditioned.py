@@ -110,6 +110,14 @@ def test_the_linear_coordinates_keep_that_density(monkeypatch):
     assert np.ptp(density_gaps(survey, watched_fit(survey.model()))) < 5e-3
 
 
+@pytest.mark.study
+@expects(AT_EDGE)
+def test_the_stand_in_for_an_exponential_keeps_that_density(monkeypatch):
+    monkeypatch.setattr("bayes_mex.components.conditional._MOST_MODES", 0)
+    survey = Survey("poisson", "mess")
+    assert np.ptp(density_gaps(survey, watched_fit(survey.model()))) < 5e-3
+
+
 @pytest.mark.parametrize("name", ["counts", "binomial", "bernoulli"])
 def test_pointwise_densities_integrate_the_areas_own_effect(name):
     survey, grid = SURVEYS[name], np.linspace(-10, 10, 2001)
