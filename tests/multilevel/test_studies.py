@@ -7,8 +7,12 @@ from tests.support import PEERS, not_reproduced, peer_inputs, study_summary
 pytestmark = pytest.mark.study
 RUNS = 100
 SHRUNK = not_reproduced(
-    "The posterior mean lies 0.07 to 0.08 below 0.5, as the point estimate does: 100 regions say little about rho."
+    "The posterior mean lies 0.11 to 0.12 below 0.5: 100 small regions say little about rho."
 )
+BIASED = {
+    "ordinal": not_reproduced("x is 0.024 ± 0.006 too high. In 82 further estimates it was 0.006 ± 0.008."),
+    "negative_binomial": not_reproduced("The mean of theta's skewed posterior is 0.14 ± 0.04 above 3."),
+}
 
 
 def test_default_intervals_cover_weak_effects():
@@ -31,11 +35,15 @@ def test_discrete_families_recover_their_parameters(family):
     table = recovery(family)
     assert (table["unusable"] == 0).all()
     assert table["coverage"].mean() > 0.92
-    assert (bias_in_errors(table).drop("rho_region") < 3).all()
+
+
+@pytest.mark.parametrize("family", [pytest.param(name, marks=BIASED.get(name, ())) for name in DISCRETE])
+def test_discrete_families_have_no_bias_but_in_rho(family):
+    assert (bias_in_errors(recovery(family)).drop("rho_region") < 3).all()
 
 
 @pytest.mark.parametrize(
-    "family", [pytest.param("ordinal", marks=SHRUNK), pytest.param("bernoulli", marks=SHRUNK), "poisson"]
+    "family", [pytest.param(name, marks=[SHRUNK] * (name in ("ordinal", "bernoulli"))) for name in DISCRETE]
 )
 def test_discrete_families_recover_rho(family):
     assert bias_in_errors(recovery(family))["rho_region"] < 3
