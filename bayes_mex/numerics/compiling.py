@@ -10,7 +10,8 @@ import numba
 
 def compiled(function: Callable[..., Any], reordered: bool = False) -> Any:
     """With a cache on disk, where there is a place to write one. `reordered` lets sums and products be vectorised."""
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"} if reordered else False}
+    fastmath = {"reassoc", "contract"} if reordered else False
+    options = {"error_model": "numpy", "fastmath": fastmath, "nogil": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the home folder is writable
