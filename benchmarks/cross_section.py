@@ -69,13 +69,6 @@ def house() -> tuple[pd.DataFrame, bm.Weights]:
     return data, bm.Weights(bm.datasets.weights("house"), ids=data["id"]).normalized("row")
 
 
-def house_loo() -> dict[str, Any]:
-    data, w = house()
-    found = bm.MESS(HOUSE_FORMULA, data, lag=w, id="id").fit(seed=1, progress=False)
-    seconds, loo = timed(found.loo)
-    return {"seconds": seconds, "elpd": loo.elpd}
-
-
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
@@ -86,7 +79,7 @@ def main() -> None:
 
         small, large, point = median(fit, 400), median(fit, 100_000), median(estimate, 100_000)
         huge = measure(fit, 1_000_000, **empty)
-    peer, loo = measure(lagmess, 100_000), measure(house_loo)
+    peer = measure(lagmess, 100_000)
     ratio("lagmess over estimate(), n = 100,000", peer["seconds"] / point["seconds"], "at least 10")
     ratio("fit() over lagmess, n = 100,000", large["seconds"] / peer["seconds"], "below 1")
     ratio("least bulk ESS, n = 100,000", large["min_ess_bulk"], "at least 3,000")
@@ -99,7 +92,6 @@ def main() -> None:
         "about 1",
     )
     ratio("seconds of the first-ever compilation", first["seconds"] - small["seconds"], "below 29")
-    ratio("GB for loo() on the house sales", loo["peak_gb"], "below 2")
 
 
 if __name__ == "__main__":

@@ -14,11 +14,11 @@ from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.compat import sampler_model
 from bayes_mex.backend.density import LIKELIHOOD, Density
 from bayes_mex.backend.likelihood import Graph
-from bayes_mex.backend.progress import Progress
 from bayes_mex.components.draws import variable_name
 from bayes_mex.errors import BayesMexError, check_count
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import jacobian
+from bayes_mex.progress import Progress
 
 _LAPLACE_LIMIT = 400  # with more coordinates the mode is no guide, and the seed's own scales are used
 _STATISTICS = {

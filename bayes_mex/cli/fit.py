@@ -7,7 +7,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bayes_mex.backend.progress import Progress
 from bayes_mex.cli.specification import Specification, add_arguments, check_keys, keywords
 from bayes_mex.data.read.output import csv_text, write_text
 from bayes_mex.errors import BayesMexError, warn
@@ -80,8 +79,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     write_text(folder / "summary.csv", csv_text(fit.summary(), "parameter"))
     _show(fit)
     if arguments.report:
-        with Progress(options.get("progress", True)).step("Writing the report"):
-            fit.report(folder / "report.html")
+        fit.report(folder / "report.html")
     elif (folder / "report.html").exists():
         warn(f"{folder / 'report.html'} is of an earlier fit. Renew it with: bayes-mex report {folder}")
     print(f"\nWrote summary.csv, posterior.nc{', report.html' * arguments.report} to {folder}")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = scipy.sparse.csr_array
+CACHED_CELLS = 200_000  # so many numbers stay in a core's cache from one pass to the next
 
 
 def orthonormalize(regressors: Array) -> tuple[Array, Array]:

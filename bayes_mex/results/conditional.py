@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.numerics import threads
+from bayes_mex.numerics.arrays import CACHED_CELLS, Array, chunks
 from bayes_mex.numerics.chebyshev import Table
 
 
@@ -25,8 +26,15 @@ class Conditionals:
         self.moments = moments
 
     def __call__(self, rows: Array) -> Array:
-        g, precision = self.moments(rows)
-        return 0.5 * (np.log(precision) - g * g / precision - math.log(2 * math.pi))
+        g, precision = np.broadcast_arrays(*self.moments(rows))
+        densities = np.empty(g.shape, order="F")
+
+        def fill(block: slice) -> None:
+            pull, own = g[:, block], precision[:, block]
+            densities[:, block] = 0.5 * (np.log(own) - pull * pull / own - math.log(2 * math.pi))
+
+        threads.mapped(fill, chunks(g.shape[1], len(g), CACHED_CELLS))
+        return densities
 
     def standardized(self, rows: Array) -> Array:
         g, precision = self.moments(rows)
@@ -54,11 +62,9 @@ class Conditionals:
 def weighted_table(table: Table, rows: Array, points: Array, weights: Array) -> Array:
     """table(point)[rows] @ weights, as draws by rows. `points` and `weights` have a row for each draw."""
     chosen = table.flat[:, rows].reshape(len(table.flat), len(rows), -1)
-    coefficients, result = (
-        np.moveaxis(chosen, 1, 2).reshape(-1, len(rows)),
-        np.empty((len(points), len(rows))),
-    )
-    for part in chunks(len(points), len(coefficients)):
+    coefficients = np.moveaxis(chosen, 1, 0).reshape(len(rows), -1)
+    by_row = np.empty((len(rows), len(points)))  # LOO reads a row's draws together
+    for part in chunks(len(points), coefficients.shape[1]):
         joint = table.basis(points[part])[:, :, None] * weights[part, None, :]
-        result[part] = joint.reshape(len(joint), -1) @ coefficients
-    return result
+        np.matmul(coefficients, joint.reshape(len(joint), -1).T, out=by_row[:, part])
+    return by_row.T

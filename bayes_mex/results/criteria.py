@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.special
 import xarray as xr
 from arviz_stats import utils
 from arviz_stats.base import array_stats
@@ -15,8 +15,10 @@ from arviz_stats.base import array_stats
 from bayes_mex.components.draws import Draws, spaced
 from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import check_count, warn
-from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.numerics import threads
+from bayes_mex.numerics.arrays import CACHED_CELLS, Array, chunks
 from bayes_mex.results.model import Specification
+from bayes_mex.results.smoothing import ARVIZ_1, leave_one_out, log_sum_exp
 
 ADJUSTED = (
     "LOO and WAIC take a posterior's spread to be the likelihood's, so they misjudge a robust fit, whose spread is "
@@ -31,13 +33,6 @@ _CERTAIN = (
 )
 _SURROGATE_DRAWS = 64
 _MOST_SERIES = 500  # of a level's effects, so many stand for all in the mean ESS
-# ArviZ 1 has a class for each kind of result, and divides by n − 1 in the standard error. We follow the installed one.
-_ARVIZ_1 = hasattr(utils, "ELPDDataLOO")
-
-
-def _log_mean_exp(values: Array) -> Array:
-    top = values.max(axis=0)
-    return top + np.log(np.exp(values - top).mean(axis=0))
 
 
 def relative_efficiency(draws: Draws, chains: int) -> float:
@@ -59,34 +54,24 @@ def relative_efficiency(draws: Draws, chains: int) -> float:
     return total / count / len(draws) if count else 1.0
 
 
-def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
-    """Normalised leave-one-out log-weights, draws by observations, and each observation's Pareto k."""
-    by_row = np.ascontiguousarray(log_likelihood.T)
-    weights, k = np.full(by_row.shape, -math.log(by_row.shape[1])), np.zeros(len(by_row))
-    # An observation alone in its fixed-effect group has the same density under every draw.
-    varying = np.ptp(by_row, axis=1) > 1e-9
-    if varying.any():
-        with np.errstate(divide="ignore", invalid="ignore"):
-            weights[varying], k[varying] = array_stats.psislw(by_row[varying], r_eff=efficiency, axis=-1)
-    # The probabilities of a nearly certain outcome round to one in most draws, and such a tail has no Pareto fit.
-    if (tied := np.isnan(k) | np.isnan(weights).any(axis=1)).any():
-        weights[tied], k[tied] = scipy.special.log_softmax(-by_row[tied], axis=1), np.inf
-    return weights.T, k
+def _block_terms(values: Array, efficiency: float | None) -> Array:
+    """For each column of log-likelihoods: its elpd, its effective number of parameters and, for LOO, its Pareto k."""
+    fitted = log_sum_exp(values.T) - math.log(len(values))
+    if efficiency is None:
+        elpd, k = fitted - values.var(axis=0), np.zeros(len(fitted))
+    else:
+        elpd, k = leave_one_out(values, efficiency)
+    return np.array([elpd, fitted - elpd, k])
 
 
 def _terms(pointwise: Callable[[Array], Array], rows: Array, count: int, efficiency: float | None) -> Array:
-    """For each row: its elpd, its effective number of parameters and, for LOO, its Pareto k."""
-    terms = np.zeros((3, len(rows)))
+    """`_block_terms` of these rows. A model's `pointwise` may keep state, so only this thread calls it."""
+    terms = []
     for part in chunks(len(rows), count, 2_000_000):
         values = pointwise(rows[part])
-        fitted = _log_mean_exp(values)
-        if efficiency is None:
-            terms[0, part] = fitted - values.var(axis=0)
-        else:
-            weights, terms[2, part] = smoothed_weights(values, efficiency)
-            terms[0, part] = _log_mean_exp(values + weights) + math.log(count)
-        terms[1, part] = fitted - terms[0, part]
-    return terms
+        blocks = [values[:, block] for block in chunks(values.shape[1], count, CACHED_CELLS)]
+        terms += threads.mapped(partial(_block_terms, efficiency=efficiency), blocks)
+    return np.hstack(terms)
 
 
 def compute(
@@ -118,7 +103,7 @@ def compute(
     good_k = min(1 - 1 / math.log10(count), 0.7)
     fields = {
         "elpd": float(elpd.sum()),
-        "se": float(np.sqrt(n * elpd.var(ddof=int(_ARVIZ_1)))),
+        "se": float(np.sqrt(n * elpd.var(ddof=int(ARVIZ_1)))),
         "p": float(n * parameters.mean()),
     }
     fields |= {"n_samples": count, "n_data_points": n, "scale": "log", "elpd_i": labelled(elpd, "elpd_i")}  # type: ignore[dict-item]
@@ -163,7 +148,7 @@ def difference_estimate(surrogate: Array, rows: Array, exact: Array) -> tuple[fl
 
 
 def _result(name: str, kind: str, given_latent: bool, **fields: Any) -> Any:
-    if _ARVIZ_1:
+    if ARVIZ_1:
         result = getattr(utils, name)(**fields)
         result._kind = kind
     else:

@@ -213,7 +213,8 @@ class Posterior:
         """One self-contained HTML page about the fit. It is returned, and written to `path` if given."""
         from bayes_mex.results.reporting import report
 
-        page = report(self)
+        with self.run.progress.step("Writing the report", if_slow=True):
+            page = report(self)
         if path is not None:
             write_text(path, page)
         return page

@@ -10,8 +10,8 @@ import scipy.special
 from bayes_mex.checks.finding import LEVEL
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, chunks
-from bayes_mex.results.criteria import smoothed_weights
 from bayes_mex.results.run import Run
+from bayes_mex.results.smoothing import smoothed_weights
 
 _PIT_ROWS = 1000  # a random sample of this many observations shows the distribution well enough
 _REPLICATES = 40

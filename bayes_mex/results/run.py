@@ -18,6 +18,7 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.errors import BayesMexError, check_count, collected, warn
 from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.progress import Progress
 from bayes_mex.report.summary import Summary
 from bayes_mex.results import criteria
 from bayes_mex.results.checking import with_remedies
@@ -48,6 +49,8 @@ class Record:
 
 class Run:
     """`draws` go chain after chain. `like_arviz` is false for a saved fit without the attribute `EFFICIENCY`."""
+
+    progress = Progress(True)  # `fit` puts its own here; it is not saved
 
     def __init__(
         self, model: Specification, draws: Draws, chains: int, record: Record, like_arviz: bool = True
@@ -111,10 +114,11 @@ class Run:
     def criterion(self, kind: str, subsample: int | None, seed: int) -> Any:
         key = (kind, subsample, seed)
         if key not in self._criteria:
-            efficiency = self.efficiency if kind == "loo" else None
-            self._criteria[key] = criteria.compute(
-                kind, self.model, self.draws, efficiency, self.pointwise, subsample, seed
-            )
+            with self.progress.step(f"Computing {kind.upper()}", if_slow=True):
+                efficiency = self.efficiency if kind == "loo" else None
+                self._criteria[key] = criteria.compute(
+                    kind, self.model, self.draws, efficiency, self.pointwise, subsample, seed
+                )
         if self.record.robust:
             warn(criteria.ADJUSTED)
         criteria.warn_if_unreliable(self._criteria[key])

@@ -11,8 +11,8 @@ from arviz_stats.base import array_stats
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.criteria import smoothed_weights
 from bayes_mex.results.run import Run
+from bayes_mex.results.smoothing import smoothed_weights
 
 _POWER, _THRESHOLD = 1.01, 0.05
 

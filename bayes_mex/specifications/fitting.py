@@ -11,7 +11,6 @@ import xarray as xr
 
 from bayes_mex.backend.direct import CUTPOINTS
 from bayes_mex.backend.likelihood import Graph, Likelihood
-from bayes_mex.backend.progress import Progress
 from bayes_mex.backend.sampler import Chains, Settings, sample
 from bayes_mex.backend.tabulated import TOLERATED
 from bayes_mex.checks import modes
@@ -19,6 +18,7 @@ from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import Draws, variable_name
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import warn
+from bayes_mex.progress import Progress
 from bayes_mex.results.diagnostics import sampler_problems
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.posterior import Posterior

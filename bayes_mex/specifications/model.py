@@ -25,6 +25,7 @@ from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
 from bayes_mex.errors import BayesMexError, check_choice, check_count, collected, examples, suggestion, warn
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.progress import Progress
 from bayes_mex.report.console import printable
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import Laws
@@ -157,7 +158,7 @@ class Model(ABC):
         hyper
             "fixed" holds the non-linear parameters and the variances at their estimates.
         progress
-            Report each step on standard error.
+            Report each step on standard error, and later the fit's LOO and report if they are slow.
         tune, target_accept
             NUTS's tuning steps in each chain and its acceptance rate. Raise them against divergences.
         extend
@@ -168,7 +169,6 @@ class Model(ABC):
         options
             Passed to `estimate`. With `cluster=`, the posterior has the clustered spread.
         """
-        from bayes_mex.backend.progress import Progress
         from bayes_mex.results.run import Record
         from bayes_mex.specifications import fitting
 
@@ -202,7 +202,9 @@ class Model(ABC):
         if plan.rivals and not shares:
             shares = modes.visited_shares(plan.estimate.params, plan.estimate.details, sampled.draws, chains)
         record = Record(int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, shares)
-        return fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
+        result = fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
+        result.run.progress = reporter
+        return result
 
     def simulate(
         self, params: Mapping[str, float] | None = None, *, data: Any = None, seed: Any = None

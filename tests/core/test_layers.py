@@ -13,6 +13,7 @@ BELOW_SPECIFICATIONS = {"dependence", "results", "backend", *BELOW_RESULTS}
 ALLOWED = {
     "errors": set(),
     "conventions": set(),
+    "progress": set(),
     "numerics": set(),
     "data/read": set(),
     "data/formula": {"data/read"},
@@ -83,7 +84,9 @@ def may_import(module, other):
     if module.startswith("specifications/") and paper(other) not in (None, paper(module)):
         return False
     layer = next(folder for folder in ALLOWED if inside(module, folder))
-    return any(inside(other, folder) for folder in ("errors", "conventions", layer, *ALLOWED[layer]))
+    return any(
+        inside(other, folder) for folder in ("errors", "conventions", "progress", layer, *ALLOWED[layer])
+    )
 
 
 def test_imports_follow_the_layers():

@@ -8,8 +8,10 @@ import scipy.sparse.linalg
 
 import bayes_mex as bm
 from bayes_mex.components.process import Autoregression
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.multipliers import multipliers
-from bayes_mex.numerics.probing import moved_errors
+from bayes_mex.numerics.probing import Probes, moved_errors
+from bayes_mex.studies.networks import rook
 
 N = 1500
 
@@ -64,3 +66,17 @@ def test_covariances_record_their_error(tangled, kind):
 def test_standard_errors_that_move_with_the_probes_are_warned_of(error, moved, warned):
     problems = moved_errors(np.eye(2), error, lambda signs: np.diag([1, moved]), 10)
     assert [("3.0%" in problem) for problem in problems] == [True] * warned
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_the_diagonal_is_the_same_on_any_number_of_cores(cores):
+    matrix = rook(100, 100).normalized("row").sparse
+    probes = Probes([matrix], colours=128)
+
+    def two_steps(x):
+        return matrix @ (matrix @ x)
+
+    with threads.limited(cores):
+        found = probes.concurrent_diagonal(two_steps)
+    np.testing.assert_array_equal(found, probes.diagonal(two_steps))
+    np.testing.assert_allclose(found, (matrix @ matrix).diagonal())

@@ -7,6 +7,10 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_PATIENCE, _INTERVAL = 3.0, 5.0  # seconds before a step counts as slow, and between signs of life
+_INSIDE_STEP: ContextVar[bool] = ContextVar("inside_step", default=False)
 
 
 class Progress:
@@ -23,18 +27,25 @@ class Progress:
             print(message, file=sys.stderr, flush=True)
 
     @contextmanager
-    def step(self, message: str) -> Iterator[None]:
-        """Announce a step, and show every few seconds that it still runs."""
-        self.say(message)
+    def step(self, message: str, *, if_slow: bool = False) -> Iterator[None]:
+        """Announce a step, and show every few seconds that it still runs. A step within another is silent."""
+        if not self.enabled or _INSIDE_STEP.get():
+            yield
+            return
         done, start = threading.Event(), time.monotonic()
 
         def tick() -> None:
-            while not done.wait(5):
+            if if_slow and not done.wait(_PATIENCE):
+                self.say(message)
+            while not done.wait(_INTERVAL):
                 self.say(f"  still working, {time.monotonic() - start:.0f} s")
 
-        if self.enabled:
-            threading.Thread(target=tick, daemon=True).start()
+        if not if_slow:
+            self.say(message)
+        threading.Thread(target=tick, daemon=True).start()
+        token = _INSIDE_STEP.set(True)
         try:
             yield
         finally:
             done.set()
+            _INSIDE_STEP.reset(token)

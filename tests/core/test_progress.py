@@ -1,0 +1,59 @@
+"""What slow steps say, and that the cores they use change nothing."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import bayes_mex as bm
+from bayes_mex import progress
+from bayes_mex.numerics import threads
+from bayes_mex.results import criteria, reporting
+
+pytestmark = pytest.mark.filterwarnings("ignore:Pareto k exceeds")  # Columbus has an outlier
+
+
+@pytest.fixture
+def reopened(columbus_fit, tmp_path):
+    columbus_fit.save(tmp_path / "fit.nc")
+    return lambda: bm.load(tmp_path / "fit.nc")
+
+
+def test_a_quick_step_says_nothing(capsys):
+    with progress.Progress(True).step("Quick", if_slow=True):
+        pass
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    ("method", "module", "work", "message"),
+    [("loo", criteria, "compute", "Computing LOO"), ("report", reporting, "report", "Writing the report")],
+)
+def test_a_slow_step_is_announced_once(reopened, monkeypatch, method, module, work, message):
+    said, heard, original = [], threading.Event(), getattr(module, work)
+
+    def slow(*arguments):
+        assert heard.wait(30)
+        return original(*arguments)
+
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress.Progress, "say", lambda _, line: (said.append(line), heard.set()))
+    monkeypatch.setattr(module, work, slow)
+    getattr(reopened(), method)()
+    assert [line for line in said if "still working" not in line] == [message]
+
+
+def test_a_quiet_fit_stays_quiet(columbus_fit, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    columbus_fit.loo(subsample=20, seed=7)
+    assert capsys.readouterr().err == ""
+
+
+def test_loo_is_the_same_for_any_number_of_cores(reopened, monkeypatch):
+    monkeypatch.setattr(criteria, "CACHED_CELLS", 10_000)
+    found = []
+    for cores in (1, 3):
+        with threads.limited(cores):
+            found.append(reopened().loo())
+    np.testing.assert_array_equal(found[0].elpd_i, found[1].elpd_i)
+    np.testing.assert_array_equal(found[0].pareto_k, found[1].pareto_k)
