@@ -15,6 +15,8 @@ from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import CACHED_CELLS, Array, chunks
 from bayes_mex.numerics.chebyshev import Table
 
+_MOST_DRAWS = 1000  # in a piece of work, so that a default fit has a piece for each of four cores
+
 
 class Conditionals:
     """Pointwise log-densities, from a function that gives (g, diag P) as draws by the requested rows.
@@ -64,7 +66,11 @@ def weighted_table(table: Table, rows: Array, points: Array, weights: Array) -> 
     chosen = table.flat[:, rows].reshape(len(table.flat), len(rows), -1)
     coefficients = np.moveaxis(chosen, 1, 0).reshape(len(rows), -1)
     by_row = np.empty((len(rows), len(points)))  # LOO reads a row's draws together
-    for part in chunks(len(points), coefficients.shape[1]):
+    width = coefficients.shape[1]
+
+    def fill(part: slice) -> None:
         joint = table.basis(points[part])[:, :, None] * weights[part, None, :]
         np.matmul(coefficients, joint.reshape(len(joint), -1).T, out=by_row[:, part])
+
+    threads.mapped(fill, chunks(len(points), width, min(_MOST_DRAWS * width, 4_000_000)))
     return by_row.T

@@ -56,11 +56,11 @@ def relative_efficiency(draws: Draws, chains: int) -> float:
 
 def _block_terms(values: Array, efficiency: float | None) -> Array:
     """For each column of log-likelihoods: its elpd, its effective number of parameters and, for LOO, its Pareto k."""
-    fitted = log_sum_exp(values.T) - math.log(len(values))
     if efficiency is None:
+        fitted = log_sum_exp(values.T) - math.log(len(values))
         elpd, k = fitted - values.var(axis=0), np.zeros(len(fitted))
     else:
-        elpd, k = leave_one_out(values, efficiency)
+        elpd, fitted, k = leave_one_out(values, efficiency)
     return np.array([elpd, fitted - elpd, k])
 
 

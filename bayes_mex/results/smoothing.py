@@ -15,6 +15,7 @@ from bayes_mex.numerics.arrays import Array
 # quarter is tied. We follow the installed one.
 ARVIZ_1 = hasattr(utils, "ELPDDataLOO")
 _SHORTEST_TAIL = 5
+_WIDEST_SPAN = 600  # of log-ratios whose exponentials neither underflow nor overflow
 
 
 def _tail_length(draws: int, efficiency: float) -> int:
@@ -60,19 +61,25 @@ def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, A
     return scipy.special.log_softmax(ratios, axis=1).T, k
 
 
-def leave_one_out(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
-    """Each observation's elpd and Pareto k, without the weights.
+def leave_one_out(log_likelihood: Array, efficiency: float) -> tuple[Array, Array, Array]:
+    """Each observation's elpd, the log of its mean likelihood, and its Pareto k, without the weights.
 
     Outside the tail, a ratio times its likelihood is the same for all draws, so only the tail needs sorting.
     """
     ratios, least = _log_ratios(log_likelihood)
-    body = ratios.shape[1] - _tail_length(ratios.shape[1], efficiency)
+    draws, spans = ratios.shape[1], -ratios.min(axis=1)
+    body = draws - _tail_length(draws, efficiency)
     ratios.partition(body - 1, axis=1)
     largest = np.sort(ratios[:, body - 1 :], axis=1)
-    tails, k = _smoothed_tails(largest, -ratios.min(axis=1))
-    products = np.column_stack([np.full(len(k), math.log(body)), tails - largest[:, 1:]])
-    ratios[:, body:] = tails
-    return least + log_sum_exp(products) - log_sum_exp(ratios), k
+    tails, k = _smoothed_tails(largest, spans)
+    weighted = log_sum_exp(np.column_stack([np.full(len(k), math.log(body)), tails - largest[:, 1:]]))
+    if spans.max() < _WIDEST_SPAN:  # the likelihoods are the ratios' reciprocals, which saves an exponential
+        plain = np.exp(ratios, out=ratios)
+        total = np.log(plain[:, :body].sum(axis=1) + np.exp(tails).sum(axis=1))
+        fitted = np.log(np.reciprocal(plain, out=plain).sum(axis=1))
+    else:
+        total, fitted = log_sum_exp(np.hstack([ratios[:, :body], tails])), log_sum_exp(-ratios)
+    return least + weighted - total, least + fitted - math.log(draws), k
 
 
 def log_sum_exp(values: Array) -> Array:

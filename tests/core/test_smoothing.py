@@ -17,6 +17,7 @@ LAWS = {
     "bounded": lambda rng, shape: np.log(rng.uniform(0.5, 1, shape)),
     "heavy": lambda rng, shape: -1.5 * rng.exponential(size=shape),
     "extreme": lambda rng, shape: -5000 - 30 * rng.exponential(size=shape),
+    "vast": lambda rng, shape: 800 * rng.uniform(size=shape) ** 6,
     "repeated draws": lambda rng, shape: rng.normal(size=shape)[
         np.sort(rng.integers(shape[0], size=shape[0]))
     ],
@@ -40,11 +41,12 @@ def test_weights_k_and_elpd_are_arviz_s(law, draws, efficiency):
     expected, expected_k = by_arviz(values, efficiency)
     assert np.isfinite(expected_k).any()
     weights, k = smoothed_weights(values, efficiency)
-    elpd, short_k = leave_one_out(values, efficiency)
+    elpd, fitted, short_k = leave_one_out(values, efficiency)
     close = {"rtol": 0, "atol": 1e-8}
     np.testing.assert_allclose(weights, expected, **close)
     np.testing.assert_allclose([k, short_k], [expected_k] * 2, **close)
     np.testing.assert_allclose(elpd, scipy.special.logsumexp(values + expected, axis=0), **close)
+    np.testing.assert_allclose(fitted, scipy.special.logsumexp(values, axis=0, b=1 / draws), **close)
 
 
 @pytest.mark.parametrize("draws", [4, 24, 400])
@@ -52,7 +54,7 @@ def test_a_tail_that_is_flat_or_too_short_is_left_alone_and_flagged(draws):
     values = np.column_stack([np.where(np.arange(draws) % 2, -1.0, -2.0), np.full(draws, -3.0)])
     weights, k = smoothed_weights(values, 1.0)
     np.testing.assert_allclose(weights, scipy.special.log_softmax(-values, axis=0))
-    elpd, short_k = leave_one_out(values, 1.0)
+    elpd, _, short_k = leave_one_out(values, 1.0)
     np.testing.assert_allclose(elpd, -np.log(np.exp(-values).mean(axis=0)))
     assert list(k) == list(short_k) == [np.inf, 0]
 
@@ -71,7 +73,7 @@ def test_the_order_of_draws_and_the_outcome_s_units_change_nothing(seed, shift):
     rng = np.random.default_rng(seed)
     values = LAWS["heavy"](rng, (500, 3))
     before = values.copy()
-    elpd, k = leave_one_out(values, 1.0)
-    moved, moved_k = leave_one_out(rng.permutation(values) + shift, 1.0)
+    elpd, _, k = leave_one_out(values, 1.0)
+    moved, _, moved_k = leave_one_out(rng.permutation(values) + shift, 1.0)
     np.testing.assert_allclose([moved - shift, moved_k], [elpd, k], rtol=0, atol=1e-8)
     np.testing.assert_array_equal(values, before)
