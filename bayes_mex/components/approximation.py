@@ -15,7 +15,7 @@ import scipy.linalg
 import scipy.sparse
 
 from bayes_mex.components.draws import Draws
-from bayes_mex.components.families import Working, damped
+from bayes_mex.components.families import Working
 from bayes_mex.components.structure import Structure
 from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize, rotated
 from bayes_mex.numerics.factorisations import kept_share
@@ -205,3 +205,12 @@ class Approximation:
         gain = np.zeros(self.regressors.shape[::-1])
         gain[list(followers)] = basis @ orthonormal.T
         return gain
+
+
+def damped(step: Array, cuts: Array, cut_step: Array) -> tuple[float, float]:
+    """The share of a Newton step to take, which keeps it short and the cutpoints in order; and its length."""
+    length = float(max(np.abs(step).max(), np.abs(cut_step).max(initial=0)))
+    share = min(1.0, 3 / max(length, 1e-300))
+    while (np.diff(cuts + share * cut_step) <= 0).any():
+        share /= 2
+    return share, length

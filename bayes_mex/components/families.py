@@ -461,12 +461,3 @@ FAMILIES: dict[str, type[Family]] = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
 }
-
-
-def damped(step: Array, cuts: Array, cut_step: Array) -> tuple[float, float]:
-    """The share of a Newton step to take, which keeps it short and the cutpoints in order; and its length."""
-    length = float(max(np.abs(step).max(), np.abs(cut_step).max(initial=0)))
-    share = min(1.0, 3 / max(length, 1e-300))
-    while (np.diff(cuts + share * cut_step) <= 0).any():
-        share /= 2
-    return share, length

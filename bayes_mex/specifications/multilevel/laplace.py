@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mex.components.families import Working, damped
+from bayes_mex.components.approximation import damped
+from bayes_mex.components.families import Working
 from bayes_mex.components.latent import Latent
 from bayes_mex.components.structure import Structure
 from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize
