@@ -40,6 +40,7 @@ def main() -> None:
         for cores, target in (("2", "at most 5"), ("1", "none")):
             runs = [measure(house_loo, model, OMP_NUM_THREADS=cores) for _ in range(REPEATS)]
             median = pd.DataFrame(runs).median()
+            ratio(f"{model}, cores: {cores}, GB", median["peak_gb"], "below 2")
             ratio(
                 f"{model}, cores: {cores}, loo() over the floor", median["seconds"] / median["floor"], target
             )

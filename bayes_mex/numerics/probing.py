@@ -62,31 +62,39 @@ class Probes:
     def _parts(self, colours: int | None) -> list[slice]:
         return chunks(colours or int(self._colour.max()) + 1, self._rows, max(500_000, 4 * self._rows))
 
-    def _block(self, part: slice, signs: Array) -> Array:
+    def _block(self, part: slice, signs: Array | None) -> Array:
+        signs = self._signs if signs is None else signs
         return (self._colour[:, None] == np.arange(part.start, part.stop)) * signs[:, None]
 
     def blocks(self, signs: Array | None = None, colours: int | None = None) -> Iterator[Array]:
         """The columns of V, a few at a time. tr(A'B) is the sum over blocks of <A V, B V>."""
         for part in self._parts(colours):
-            yield self._block(part, self._signs if signs is None else signs)
+            yield self._block(part, signs)
 
-    def diagonal(self, operator: Operator, signs: Array | None = None, colours: int | None = None) -> Array:
-        """The diagonal of the matrix that `operator` multiplies by; zero beyond the first `colours`."""
+    def diagonal(
+        self,
+        operator: Operator,
+        signs: Array | None = None,
+        colours: int | None = None,
+        *,
+        concurrent: bool = False,
+    ) -> Array:
+        """The diagonal of the matrix that `operator` multiplies by; zero beyond the first `colours`.
+
+        `concurrent` uses all allowed cores, and needs an operator that keeps no state.
+        """
         total = np.zeros(self.n)
-        for block in self.blocks(signs, colours):
-            total += np.einsum("ij,ij->i", block, operator(block))
-        return total
-
-    def concurrent_diagonal(self, operator: Operator) -> Array:
-        """`diagonal` on all allowed cores, for an operator that keeps no state."""
-        total = np.empty(self.n)
 
         def fill(part: slice) -> None:
-            block = self._block(part, self._signs)
+            block = self._block(part, signs)
             own = (part.start <= self._colour) & (self._colour < part.stop)
             total[own] = np.einsum("ij,ij->i", block, operator(block))[own]
 
-        threads.mapped(fill, self._parts(None))
+        if concurrent:
+            threads.mapped(fill, self._parts(colours))
+        else:
+            for part in self._parts(colours):
+                fill(part)
         return total
 
     def relative_error(self, operator: Operator) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.special
 from arviz_stats import utils
 
-from bayes_mex.numerics import pareto
 from bayes_mex.numerics.arrays import Array
 
 # ArviZ 1 has a class for each kind of result, divides by n − 1 in the standard error, and fits no tail whose lowest
@@ -27,6 +26,8 @@ def _smoothed_tails(largest: Array, spans: Array) -> tuple[Array, Array]:
 
     `largest` has the cutoff and then the tail, sorted and ending in zero. `spans` are the ranges of the whole rows.
     """
+    from bayes_mex.numerics import pareto  # it imports numba, which opening a fit does not need
+
     tails = largest[:, 1:]
     smoothed, k = tails, np.full(len(tails), np.inf)
     if tails.shape[1] >= _SHORTEST_TAIL:

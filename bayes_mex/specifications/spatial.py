@@ -182,7 +182,7 @@ def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: 
         return x
 
     warn_of_probed_variances(probes.relative_error(partial(precision, phi.mean(axis=0))))
-    return tabulate_over(lambda point: probes.concurrent_diagonal(partial(precision, point)), phi, 1e-8)
+    return tabulate_over(lambda point: probes.diagonal(partial(precision, point), concurrent=True), phi, 1e-8)
 
 
 def regression_conditionals(

@@ -77,6 +77,6 @@ def test_the_diagonal_is_the_same_on_any_number_of_cores(cores):
         return matrix @ (matrix @ x)
 
     with threads.limited(cores):
-        found = probes.concurrent_diagonal(two_steps)
+        found = probes.diagonal(two_steps, concurrent=True)
     np.testing.assert_array_equal(found, probes.diagonal(two_steps))
     np.testing.assert_allclose(found, (matrix @ matrix).diagonal())
