@@ -51,6 +51,7 @@ class Run:
     """`draws` go chain after chain. `like_arviz` is false for a saved fit without the attribute `EFFICIENCY`."""
 
     progress = Progress(True)  # `fit` puts its own here; it is not saved
+    cores: int | None = None  # likewise: the limit of `threads.limited` on the work that follows a fit
 
     def __init__(
         self, model: Specification, draws: Draws, chains: int, record: Record, like_arviz: bool = True
