@@ -1,219 +1,191 @@
-"""Plots of draws, through arviz-plots where it has them. Each returns a matplotlib figure."""
+"""Plots of draws. Each returns a matplotlib figure."""
 
 from __future__ import annotations
 
-import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import arviz_plots as azp
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import xarray as xr
-from arviz_base.labels import BaseLabeller
+import scipy.stats
+from arviz_stats.base import array_stats
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.report import envelopes
+from bayes_mex.report.figures import Grid, single, styled
 
-_STYLE = {
-    "text.parse_math": False,  # a column's name may hold dollar signs
-    "figure.constrained_layout.use": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10,
-    "font.size": 9,
-}
+_ENVELOPE = 0.99  # the probability that a right model's curves stay in the grey band throughout
+_MOST_STEPS = 200  # of a curve in such a band
+_ZERO: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+_DOT: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C0", "markerfacecolor": "white"}
 
 
-class _ByName(BaseLabeller):
-    """Label a panel with its parameter's name alone."""
-
-    def make_label_flat(self, var_name: Any, sel: Mapping[str, Any], isel: Any) -> str:
-        return str(sel.get("parameter", ""))
-
-    make_label_vert = make_label_flat
-
-
-def _styled(draw: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(draw)
-    def styled(*arguments: Any, **options: Any) -> Any:
-        with plt.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", category=FutureWarning, module="arviz_plots"
-            )  # not for users to mend
-            figure = draw(*arguments, **options)
-            figure.draw_without_rendering()  # tick labels take their style when they are first drawn
-        plt.close(figure)  # a notebook then shows the returned figure once, and loops leak nothing
-        return figure
-
-    return styled
+def _rows(labels: pd.Index, width: float, height: float) -> tuple[Any, Array]:
+    """Axes with a row for each label, from the top; and the rows' places."""
+    axes, places = single(width, height), np.arange(len(labels))
+    axes.set_yticks(places, [str(label) for label in labels])
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(left=False)
+    axes.spines["left"].set_visible(False)
+    axes.axvline(0, **_ZERO)
+    return axes, places
 
 
-def _tree(group: str, name: str, values: Array, last: Mapping[str, Any]) -> Any:
-    coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **last}
-    return xr.DataTree.from_dict({group: xr.Dataset({name: (list(coords), values)}, coords)})
+def _without_heights(axes: Any) -> None:
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
 
 
-def _posterior(draws: pd.DataFrame, chains: int) -> Any:
-    return _tree(
-        "posterior", "value", draws.to_numpy().reshape(chains, -1, draws.shape[1]), {"parameter": list(draws)}
-    )
+def _density(values: Array) -> tuple[Array, Array]:
+    """Points and a kernel estimate at them. Equal values give a vertical line."""
+    values = values[np.isfinite(values)]
+    if np.ptp(values) == 0:
+        return values[[0, 0]], np.array([0.0, 1.0])
+    return array_stats.kde(values)[:2]
 
 
-def _options(width: float, height: float, **more: Any) -> dict[str, Any]:
-    return {"backend": "matplotlib", "figure_kwargs": {"figsize": (width, height)}, **more}
+def _distribution(values: Array) -> tuple[Array, Array]:
+    """The corners of an empirical distribution function."""
+    points, counts = np.unique(values, return_counts=True)
+    return np.r_[points[0], points], np.r_[0, counts.cumsum()] / len(values)
 
 
-def _grid(panels: int) -> dict[str, Any]:
-    columns = min(panels, 2 if panels == 4 else 3)
-    return _options(
-        3 * columns, 0.4 + 1.8 * math.ceil(panels / columns), col_wrap=columns, labeller=_ByName()
-    )
+def _less_uniform(axes: Any, counts: Array, band: tuple[Array, Array]) -> None:
+    """Distribution functions in their band, from counts at evenly spaced points. `counts` has a column for each."""
+    points, size = np.linspace(0, 1, len(counts)), band[1][-1]
+    axes.fill_between(points, *(limit / size - points for limit in band), color="0.9", linewidth=0)
+    axes.plot(points, counts / size - points[:, None], linewidth=1.2)
 
 
-def _figure(collection: Any) -> Any:
-    return collection.viz["figure"].item()
-
-
-@_styled
-def forest(draws: pd.DataFrame, chains: int, prob: float) -> Any:
+@styled
+def forest(draws: pd.DataFrame, prob: float) -> Any:
     inner = 0.5 if prob > 0.5 else prob / 2
-    collection = azp.plot_forest(
-        _posterior(draws, chains),
-        combined=True,
-        labels=["parameter"],
-        point_estimate="mean",
-        ci_kind="eti",
-        ci_probs=(inner, prob),
-        **_options(8, 0.9 + 0.32 * draws.shape[1]),
-    )
-    labels, axes = _figure(collection).axes
-    labels.set_axis_off()
-    low, high = axes.get_ylim()
-    axes.set_ylim(low - (high - low) / (2 * draws.shape[1]), high + (high - low) / (4 * draws.shape[1]))
-    axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    axes, places = _rows(draws.columns, 8, 0.9 + 0.32 * draws.shape[1])
+    for share, width in ((prob, 1.2), (inner, 3)):
+        ends = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
+        axes.hlines(places, *ends, color="C0", linewidth=width)
+    axes.plot(draws.mean().to_numpy(), places, markersize=5, **_DOT)
     axes.set_xlabel(f"Posterior mean, with {100 * inner:g}% and {100 * prob:g}% intervals")
-    return _figure(collection)
+    return axes.figure
 
 
-@_styled
+@styled
 def trace(draws: pd.DataFrame, chains: int) -> Any:
-    visuals = {"trace": {"linewidth": 0.4, "alpha": 0.7}, "divergence": False, "xlabel": False}
-    figure = _figure(azp.plot_trace(_posterior(draws, chains), visuals=visuals, **_grid(draws.shape[1])))
-    figure.supxlabel("Draw (a colour for each chain)")
-    return figure
+    grid = Grid(list(draws))
+    for axes, values in zip(grid.panels, draws.to_numpy().T, strict=True):
+        axes.plot(values.reshape(chains, -1).T, linewidth=0.4, alpha=0.7, solid_joinstyle="bevel")
+    grid.label_lowest_only()
+    return grid.finished("Draw (a colour for each chain)")
 
 
-@_styled
+@styled
 def rank(draws: pd.DataFrame, chains: int) -> Any:
     if chains < 2:
         raise BayesMexError("A rank plot compares chains, and this fit has one. Fit with more chains.")
-    # The envelope assumes independent draws, and simulating it for long chains is slow.
-    length = len(draws) // chains
-    draws = draws[np.arange(len(draws)) % length % math.ceil(length / 200) == 0]
-    figure = _figure(
-        azp.plot_rank(_posterior(draws, chains), visuals={"xlabel": False}, **_grid(draws.shape[1]))
-    )
-    figure.supxlabel("Fractional rank (each chain's distribution less the uniform)")
-    return figure
+    # The envelope assumes independent draws, which thinned ones nearly are.
+    series = draws.to_numpy().T.reshape(draws.shape[1], chains, -1)
+    series = series[..., :: math.ceil(series.shape[2] / _MOST_STEPS)]
+    length, grid = series.shape[2], Grid(list(draws))
+    band, ranks = envelopes.of_ranks(length, chains, _ENVELOPE), chains * np.arange(length + 1)
+    for axes, values in zip(grid.panels, series, strict=True):
+        # Draws that are tied are ranked in the order of time, so no chain comes first.
+        own = scipy.stats.rankdata(values.T, "ordinal").reshape(length, chains)
+        _less_uniform(axes, (own <= ranks[:, None, None]).sum(axis=1), band)
+        _without_heights(axes)
+    grid.label_lowest_only()
+    return grid.finished("Fractional rank (each chain's distribution less the uniform)")
 
 
-@_styled
+@styled
 def prior_and_posterior(
-    draws: pd.DataFrame, chains: int, priors: Mapping[str, Callable[[Array], Array]], estimates: pd.Series
+    draws: pd.DataFrame, priors: Mapping[str, Callable[[Array], Array]], estimates: pd.Series
 ) -> Any:
     """Weak priors are far wider than the posterior, so each is drawn from its density, over the posterior's range."""
-    hidden = dict.fromkeys(("credible_interval", "point_estimate", "point_estimate_text"), False)
-    collection = azp.plot_dist(_posterior(draws, chains), kind="kde", visuals=hidden, **_grid(draws.shape[1]))
-    for name in draws:
-        axes, low, high = (
-            collection.get_target("value", {"parameter": name}),
-            draws[name].min(),
-            draws[name].max(),
-        )
+    styles: dict[str, dict[str, Any]] = {
+        "Posterior": {"color": "C0"},
+        "Prior": {"color": "C1"},
+        "Estimate": {"color": "black", "linestyle": "--", "linewidth": 0.9},
+    }
+    grid = Grid(list(draws))
+    for axes, name, values in zip(grid.panels, draws, draws.to_numpy().T, strict=True):
+        axes.plot(*_density(values), **styles["Posterior"])
         if name in priors:
-            grid = np.linspace(low - (high - low) / 4, high + (high - low) / 4, 200)
-            axes.plot(grid, priors[name](grid), color="C1")
+            margin = np.ptp(values) / 4
+            points = np.linspace(values.min() - margin, values.max() + margin, 200)
+            axes.plot(points, priors[name](points), **styles["Prior"])
         if name in estimates:
-            axes.axvline(estimates[name], color="black", linestyle="--", linewidth=0.9)
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-    keys = [
-        Line2D([], [], color="C0"),
-        Line2D([], [], color="C1"),
-        Line2D([], [], color="black", linestyle="--"),
-    ]
-    _figure(collection).legend(
-        keys, ["Posterior", "Prior", "Estimate"], loc="outside upper center", ncols=3, frameon=False
-    )
-    return _figure(collection)
+            axes.axvline(estimates[name], **styles["Estimate"])
+        _without_heights(axes)
+    return grid.finished(legend=[Line2D([], [], label=label, **style) for label, style in styles.items()])
 
 
-@_styled
+@styled
 def predictive(observed: pd.Series, replicated: Array) -> Any:
     """The outcome's distribution against replicated ones, a row each."""
-    labels = {"observation": np.arange(replicated.shape[1])}
-    tree = _tree("posterior_predictive", "y", replicated[None].astype(float), labels)
-    tree["observed_data"] = xr.Dataset({"y": ("observation", observed.to_numpy(dtype=float))})
-    discrete = bool((replicated == np.round(replicated)).all())
-    options = _options(7, 3.2, num_samples=len(replicated), visuals={"title": False})
-    figure = _figure(azp.plot_ppc_dist(tree, kind="ecdf" if discrete else "kde", **options))
-    figure.axes[0].set_xlabel(str(observed.name))
-    keys = [Line2D([], [], color="black"), Line2D([], [], color="C0")]
-    figure.axes[0].legend(keys, ["Observed", "Replicated"], frameon=False)
-    return figure
+    axes, discrete = single(), bool((replicated == np.round(replicated)).all())
+    curve, drawstyle = (_distribution, "steps-post") if discrete else (_density, "default")
+    for values in replicated:
+        axes.plot(*curve(values), color="C0", alpha=0.25, linewidth=1, drawstyle=drawstyle)
+    axes.plot(*curve(observed.to_numpy(dtype=float)), color="black", drawstyle=drawstyle)
+    if discrete:
+        axes.set_ylabel("Share at or below")
+        axes.locator_params("x", integer=True)
+    else:
+        _without_heights(axes)
+    axes.set_xlabel(str(observed.name))
+    keys = [Line2D([], [], color="black", label="Observed"), Line2D([], [], color="C0", label="Replicated")]
+    axes.legend(handles=keys)
+    return axes.figure
 
 
-@_styled
+@styled
 def shares(outcome: str, probabilities: Array, observed: Array, replicated: Array) -> Any:
     """A binary outcome's share of ones in groups with these mean probabilities, and the replicates', a row each."""
-    figure, axes = plt.subplots(figsize=(7, 3.2))
+    axes = single()
     faint = axes.plot(probabilities, replicated.T, ".-", color="C0", alpha=0.25, linewidth=0.8)
     bold = axes.plot(probabilities, observed, "o-", color="black")
     axes.set(xlabel=f"Predicted probability that {outcome} is 1", ylabel="Share of ones")
-    axes.legend([*bold, faint[0]], ["Observed", "Replicated"], frameon=False)
-    return figure
+    axes.legend([*bold, faint[0]], ["Observed", "Replicated"])
+    return axes.figure
 
 
-@_styled
+@styled
 def uniformity(pit: Array) -> Any:
     """How far leave-one-out probability integral transforms lie from uniform."""
-    tree = _tree("loo_pit", "y", pit[None], {})
-    figure = _figure(azp.plot_ecdf_pit(tree, group="loo_pit", visuals={"title": False}, **_options(7, 3.2)))
-    figure.axes[0].set(xlabel="Leave-one-out PIT", ylabel="Its distribution less the uniform")
-    return figure
+    axes = single()
+    counts = np.searchsorted(np.sort(pit), np.linspace(0, 1, _MOST_STEPS + 1), "right")
+    _less_uniform(axes, counts[:, None], envelopes.of_uniform(len(pit), _MOST_STEPS, _ENVELOPE))
+    axes.set(xlabel="Leave-one-out PIT", ylabel="Its distribution less the uniform")
+    return axes.figure
 
 
-@_styled
+@styled
 def spillovers(table: pd.DataFrame, prob: float) -> Any:
     """From the columns mean, lower and upper, indexed by (term, order)."""
     terms = table.index.unique("term")
-    grid = _grid(len(terms))
-    figure = plt.figure(figsize=np.add(grid["figure_kwargs"]["figsize"], (0.6, 0.4)))
-    for at, term in enumerate(terms, 1):
-        axes, rows = (
-            figure.add_subplot(math.ceil(len(terms) / grid["col_wrap"]), grid["col_wrap"], at),
-            table.loc[term],
-        )
-        axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.vlines(rows.index, rows["lower"], rows["upper"])
-        axes.plot(rows.index, rows["mean"], "o", markersize=4)
-        axes.set(title=term, xticks=rows.index)
-    figure.supxlabel("Links travelled (0: the unit itself)")
-    figure.supylabel(f"Impact, {100 * prob:g}% interval")
-    return figure
+    grid = Grid(terms)
+    for axes, term in zip(grid.panels, terms, strict=True):
+        rows = table.loc[term]
+        orders, (mean, lower, upper) = rows.index.to_numpy(), rows[["mean", "lower", "upper"]].to_numpy().T
+        axes.axhline(0, **_ZERO)
+        axes.vlines(orders, lower, upper)
+        axes.plot(orders, mean, "o", markersize=4)
+        axes.set_xticks(orders)
+    grid.label_lowest_only()
+    return grid.finished("Links travelled (0: the unit itself)", f"Impact, {100 * prob:g}% interval")
 
 
-@_styled
+@styled
 def plot_comparison(comparison: pd.DataFrame) -> Any:
     """Plot the result of `compare`: each fit's distance from the best, with one standard error of that distance."""
     if not isinstance(comparison, pd.DataFrame) or not {"elpd_diff", "dse"} <= set(comparison):
         raise BayesMexError("plot_comparison takes the table that compare() returns.")
-    gaps = pd.DataFrame({"elpd": -comparison["elpd_diff"], "se": comparison["dse"]}).rename(index=str)
-    figure = _figure(azp.plot_compare(gaps, relative_scale=False, **_options(7, 1.2 + 0.45 * len(gaps))))
-    figure.axes[0].set(title="", ylabel="", xlabel="ELPD less that of the best fit, ± one standard error")
-    return figure
+    gaps, errors = -comparison["elpd_diff"].to_numpy(), comparison["dse"].to_numpy()
+    axes, places = _rows(comparison.index, 7, 1.2 + 0.45 * len(gaps))
+    axes.hlines(places, gaps - errors, gaps + errors, color="C0")
+    axes.plot(gaps, places, **_DOT)
+    axes.set_xlabel("ELPD less that of the best fit, ± one standard error")
+    return axes.figure

@@ -41,14 +41,14 @@ def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> 
         default = [name for name in default if name not in wide] or default
     draws = frame[_chosen(frame.columns, parameters, default)]
     if kind == "forest":
-        return plots.forest(draws, fit.run.chains, prob)
+        return plots.forest(draws, prob)
     if kind == "prior":
         # A prior that refers to another scale has no curve on this one.
         stated = fit.model.structure.on_prior_scale(fit.run.draws)
         priors = {
             n: p.density for n, p in fit.model.structure.parameters.items() if stated[n].equals(frame[n])
         }
-        return plots.prior_and_posterior(draws, fit.run.chains, priors, fit.estimate.params)
+        return plots.prior_and_posterior(draws, priors, fit.estimate.params)
     return (plots.trace if kind == "trace" else plots.rank)(draws, fit.run.chains)
 
 

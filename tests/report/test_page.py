@@ -89,6 +89,15 @@ def test_the_estimate_is_marked_in_the_prior_plot(fit):
     np.testing.assert_allclose(prior, scipy.stats.norm.pdf(grid, 0, 2.5))
 
 
+def test_the_forest_has_the_means_and_intervals(fit):
+    (axes,) = fit.plot("forest", parameters=["hoval", "sigma"], prob=0.9).axes
+    draws = fit.draws()[["hoval", "sigma"]]
+    assert [label.get_text() for label in axes.get_yticklabels()] == list(draws)
+    np.testing.assert_allclose(axes.lines[-1].get_xdata(), draws.mean())
+    for bars, ends in zip(axes.collections, ([0.05, 0.95], [0.25, 0.75]), strict=True):
+        np.testing.assert_allclose(np.array(bars.get_segments())[..., 0], draws.quantile(ends).T)
+
+
 def test_loo_pit_is_uniform_only_for_the_right_errors():
     right, wrong = (
         loo_pit(Dense.simulate(terms="lag", n=400, noise=noise).model().fit(seed=1, progress=False).run)
