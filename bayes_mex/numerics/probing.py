@@ -91,7 +91,9 @@ class Probes:
             total[own] = np.einsum("ij,ij->i", block, operator(block))[own]
 
         if concurrent:
-            threads.mapped(fill, self._parts(colours))
+            parts = self._parts(colours)
+            width = 2 ** (parts[0].stop.bit_length() - 1) if len(parts) > 1 else parts[0].stop
+            threads.mapped(fill, chunks(parts[-1].stop, 1, width))  # powers of two divide evenly among cores
         else:
             for part in self._parts(colours):
                 fill(part)

@@ -32,8 +32,12 @@ class Conditionals:
         densities = np.empty(g.shape, order="F")
 
         def fill(block: slice) -> None:
-            pull, own = g[:, block], precision[:, block]
-            densities[:, block] = 0.5 * (np.log(own) - pull * pull / own - math.log(2 * math.pi))
+            own, squares = precision[:, block], np.square(g[:, block], dtype=float)
+            squares /= own
+            squares += math.log(2 * math.pi)
+            filled = np.log(own, out=densities[:, block])
+            filled -= squares
+            filled *= 0.5
 
         threads.mapped(fill, chunks(g.shape[1], len(g), CACHED_CELLS))
         return densities
@@ -42,23 +46,34 @@ class Conditionals:
         g, precision = self.moments(rows)
         return g / np.sqrt(precision)
 
-    @classmethod
+    @staticmethod
     def from_tables(
-        cls, pulls: Table, diagonal: Table, points: Array, weights: Array, sigma: Array
+        pulls: Table, diagonal: Table, points: Array, weights: Array, sigma: Array
     ) -> Conditionals:
         """σ² g = pulls(φ) @ weights and σ² diag P = diagonal(φ), with φ and the weights a row for each draw.
 
         `pulls` has values of shape (n, columns), and `diagonal` of shape (n,).
         """
+        inverse = sigma[:, None] ** -2
+        return TabulatedConditionals(points, (pulls, weights * inverse), (diagonal, inverse))
 
+
+class TabulatedConditionals(Conditionals):
+    """Each of the two moments is a table and its weights, as in `weighted_table`."""
+
+    def __init__(self, points: Array, *tables: tuple[Table, Array]) -> None:
         def moments(rows: Array) -> tuple[Array, Array]:
-            inverse = sigma[:, None] ** -2
-            return (
-                weighted_table(pulls, rows, points, weights * inverse),
-                weighted_table(diagonal, rows, points, inverse),
-            )
+            g, precision = (weighted_table(table, rows, points, weights) for table, weights in tables)
+            return g, precision
 
-        return cls(moments)
+        super().__init__(moments)
+        self._points, self._tables = points, tables
+
+    def of_draws(self, some: Array) -> Conditionals:
+        """Those of some draws, from the same tables."""
+        return TabulatedConditionals(
+            self._points[some], *((table, weights[some]) for table, weights in self._tables)
+        )
 
 
 def weighted_table(table: Table, rows: Array, points: Array, weights: Array) -> Array:

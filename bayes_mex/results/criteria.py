@@ -17,6 +17,7 @@ from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.errors import check_count, warn
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import CACHED_CELLS, Array, chunks
+from bayes_mex.results.conditional import TabulatedConditionals
 from bayes_mex.results.model import Specification
 from bayes_mex.results.smoothing import ARVIZ_1, leave_one_out, log_sum_exp
 
@@ -119,8 +120,12 @@ def compute(
     if len(rows) == n:
         return _result("ELPDDataLOO", kind, given_latent, **loo)
 
-    few = draws.take(np.linspace(0, count - 1, min(count, _SURROGATE_DRAWS)).astype(int))
-    surrogate = _terms(model.pointwise(few), np.arange(n), len(few), None)[0]
+    few = np.linspace(0, count - 1, min(count, _SURROGATE_DRAWS)).astype(int)
+    if isinstance(pointwise, TabulatedConditionals):
+        of_few: Callable[[Array], Array] = pointwise.of_draws(few)
+    else:
+        of_few = model.pointwise(draws.take(few))
+    surrogate = _terms(of_few, np.arange(n), len(few), None)[0]
     total, sampling_error, error = difference_estimate(surrogate, rows, elpd)
     loo |= {"elpd": total, "se": error, "subsampling_se": sampling_error, "subsample_size": len(rows)}
     approximation = labelled(surrogate, "elpd_loo_approx", slice(None))

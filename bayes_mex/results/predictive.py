@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.special
 
 from bayes_mex.checks.finding import LEVEL
 from bayes_mex.errors import BayesMexError
-from bayes_mex.numerics.arrays import Array, chunks
+from bayes_mex.numerics import threads
+from bayes_mex.numerics.arrays import CACHED_CELLS, Array, chunks
 from bayes_mex.results.run import Run
 from bayes_mex.results.smoothing import smoothed_weights
 
@@ -25,10 +27,16 @@ def loo_pit(run: Run) -> Array:
         raise BayesMexError("LOO-PIT needs a continuous outcome. Use plot('predictive').")
     rows, parts = np.sort(np.random.default_rng(0).permutation(len(run.labels))[:_PIT_ROWS]), []
     for part in chunks(len(rows), len(run.draws)):
-        weights = np.exp(smoothed_weights(run.pointwise(rows[part]), run.efficiency)[0])
-        parts.append((weights * scipy.special.ndtr(standardized(rows[part]))).sum(axis=0))
+        densities, scores = run.pointwise(rows[part]), standardized(rows[part])
+        average = partial(_weighted_probabilities, densities, scores, run.efficiency)
+        parts += threads.mapped(average, chunks(scores.shape[1], len(scores), CACHED_CELLS))
     pit = np.concatenate(parts)
     return np.clip(pit[np.isfinite(pit)], 1e-12, 1 - 1e-12)
+
+
+def _weighted_probabilities(densities: Array, scores: Array, efficiency: float, block: slice) -> Array:
+    weights = np.exp(smoothed_weights(densities[:, block], efficiency)[0])
+    return (weights * scipy.special.ndtr(scores[:, block])).sum(axis=0)
 
 
 def replicates(run: Run) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.special
 from arviz_stats import utils
 
 from bayes_mex.numerics.arrays import Array
@@ -59,7 +58,7 @@ def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, A
     order = np.argsort(ratios, axis=1)[:, -_tail_length(ratios.shape[1], efficiency) - 1 :]
     tails, k = _smoothed_tails(np.take_along_axis(ratios, order, axis=1), -ratios.min(axis=1))
     np.put_along_axis(ratios, order[:, 1:], tails, axis=1)
-    return scipy.special.log_softmax(ratios, axis=1).T, k
+    return (ratios - log_sum_exp(ratios)[:, None]).T, k
 
 
 def leave_one_out(log_likelihood: Array, efficiency: float) -> tuple[Array, Array, Array]:

@@ -73,6 +73,9 @@ def test_subsampled_loo_lies_within_its_error_of_the_whole():
     assert abs(part.elpd - whole.elpd) < 4 * part.subsampling_se < whole.se / 2
     assert part.se == pytest.approx(whole.se, rel=0.05)
     assert "subsampl" in str(part)
+    few = fits["plain"].log_likelihood().to_numpy().reshape(-1, 600)
+    few = few[np.linspace(0, len(few) - 1, 64).astype(int)]
+    assert_allclose(part.elpd_loo_approx, np.log(np.exp(few).mean(axis=0)) - few.var(axis=0), atol=1e-10)
     quick, full = bm.compare(fits, subsample=100), bm.compare(fits)
     assert (abs(quick["elpd_diff"] - full["elpd_diff"]) <= 4 * quick["subsampling_dse"].max()).all()
 
