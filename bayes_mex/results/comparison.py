@@ -56,6 +56,11 @@ def compare(
         raise BayesMexError("compare needs a dict of two or more fits, such as {'mess': fit, 'sar': other}.")
     if subsample is not None and criterion != "loo":
         raise BayesMexError("subsample works with criterion='loo' only.")
+    with next(iter(fits.values())).run.working("Comparing the fits"):
+        return _ranked(fits, criterion, subsample)
+
+
+def _ranked(fits: Mapping[str, Posterior], criterion: str, subsample: int | None) -> pd.DataFrame:
     names = list(fits)
     orders = [_order(fits[names[0]], fits[name], f"{names[0]!r} and {name!r}") for name in names]
     if subsample is not None and any((np.diff(order) != 1).any() for order in orders):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,22 @@ from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import summarize_missing
 from bayes_mex.results.model import impacts_of
 from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, spread_findings, summarize
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def working(message: str) -> Callable[[Method], Method]:
+    """Make a method of a `Posterior` run within `Run.working`."""
+
+    def decorate(method: Method) -> Method:
+        @functools.wraps(method)
+        def within(self: Posterior, *arguments: Any, **options: Any) -> Any:
+            with self.run.working(message):
+                return method(self, *arguments, **options)
+
+        return cast(Method, within)
+
+    return decorate
 
 
 class Posterior:
@@ -59,6 +76,7 @@ class Posterior:
         ]
         return [*self.model.structure.frame.design.notes, *seed, *record.problems]
 
+    @working("Checking the assumptions")
     def checks(self) -> pd.DataFrame:
         """The estimate's `checks()`, and whether this posterior is as wide as the estimate's sandwich."""
         findings = self.estimate._findings()
@@ -67,6 +85,7 @@ class Posterior:
             findings = [sampled if found.name == modes.NAME else found for found in findings]
         return finding.as_table([*findings, *spread_findings(self.estimate, self.run)])
 
+    @working("Predicting the missing outcomes")
     def missing_outcomes(self, prob: float = 0.95) -> pd.DataFrame:
         """By id, the mean, sd and equal-tailed interval of each outcome that `missing="integrate"` kept.
 
@@ -90,6 +109,7 @@ class Posterior:
         """One column for each parameter, chain after chain."""
         return self.run.draws.frame.copy()
 
+    @working("Summarising the draws")
     def summary(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Means, sds, credible intervals and diagnostics. `kind` is "eti" (equal-tailed) or "hdi"."""
         frame = self.run.draws.frame
@@ -122,10 +142,12 @@ class Posterior:
             )
         return facts
 
+    @working("Computing impacts")
     def impacts(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect)."""
         return self.run.summarize(impacts_of(self.model, self.run.draws), "Impacts", prob, kind)
 
+    @working("Summarising the effects")
     def effects(self, level: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The effects of a level, named by its column, summarised by region id."""
         levels = [
@@ -139,6 +161,7 @@ class Posterior:
         values = pd.DataFrame(self.run.draws.vectors[f"effect_{level}"], columns=ids)
         return summarize(values, f"Effects of {level}", prob, kind)
 
+    @working("Predicting")
     def predict(
         self, data: Any = None, *, draws: int | None = None, noise: bool = True, seed: Any = None
     ) -> Any:
@@ -161,6 +184,7 @@ class Posterior:
             self.model.structure, used, frame, self.run.chains, np.random.default_rng(seed) if noise else None
         )
 
+    @working("Computing the log-likelihood")
     def log_likelihood(self) -> Any:
         """log p(y_i | y_-i, θ) over chain, draw and observation (Bürkner, Gabry and Vehtari 2021)."""
         return self.run.log_likelihood()
@@ -177,6 +201,7 @@ class Posterior:
         """The widely applicable information criterion on the log scale, as ArviZ's `ELPDData`."""
         return self.run.criterion("waic", None, 0)
 
+    @working("Computing spillovers")
     def spillovers(self, orders: int = 6, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Each regressor's total impact, split by the number of links that it travels. Indexed by (term, order)."""
         check_count("orders", orders)
@@ -188,6 +213,7 @@ class Posterior:
             channel.by_order(self.run.draws, orders), "Impacts by order of neighbour", prob, kind
         )
 
+    @working("Scaling the priors and the likelihood")
     def sensitivity(self) -> pd.DataFrame:
         """How far each parameter moves when the priors or the likelihood are raised to a power near one.
 
@@ -197,6 +223,7 @@ class Posterior:
 
         return power_scaling(self.run, self.idata["sample_stats"])
 
+    @working("Plotting")
     def plot(
         self, kind: str = "forest", *, parameters: Sequence[str] | None = None, prob: float = 0.95
     ) -> Any:
@@ -209,12 +236,12 @@ class Posterior:
 
         return plot(self, kind, parameters, prob)
 
+    @working("Writing the report")
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained HTML page about the fit. It is returned, and written to `path` if given."""
         from bayes_mex.results.reporting import report
 
-        with self.run.progress.step("Writing the report", if_slow=True):
-            page = report(self)
+        page = report(self)
         if path is not None:
             write_text(path, page)
         return page
@@ -223,6 +250,7 @@ class Posterior:
         """A specification's own tables and matplotlib figures for the report, by heading."""
         return {}
 
+    @working("Exporting to ArviZ")
     def to_arviz(self, draws: int | None = None, seed: Any = None) -> Any:
         """The fit in the installed ArviZ's container, with all that its summaries, LOO and predictive plots need.
 
@@ -241,6 +269,7 @@ class Posterior:
 
         return to_arviz(self.run, self.idata, draws, np.random.default_rng(seed))
 
+    @working("Saving the fit")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and weights, to a netCDF file that `bm.load` and ArviZ can open."""
         from bayes_mex.results.storage import save

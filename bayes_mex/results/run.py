@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -17,6 +18,7 @@ from bayes_mex.components.draws import Draws, describe
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.errors import BayesMexError, check_count, collected, warn
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.progress import Progress
 from bayes_mex.report.summary import Summary
@@ -62,6 +64,12 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "pointwise"}  # a closure
+
+    @contextmanager
+    def working(self, message: str) -> Iterator[None]:
+        """Work on this fit: it keeps to the fit's cores, and gives the message if it proves slow."""
+        with threads.limited(self.cores), self.progress.step(message, if_slow=True):
+            yield
 
     @property
     def labels(self) -> pd.Index:
@@ -115,7 +123,7 @@ class Run:
     def criterion(self, kind: str, subsample: int | None, seed: int) -> Any:
         key = (kind, subsample, seed)
         if key not in self._criteria:
-            with self.progress.step(f"Computing {kind.upper()}", if_slow=True):
+            with self.working(f"Computing {kind.upper()}"):
                 efficiency = self.efficiency if kind == "loo" else None
                 self._criteria[key] = criteria.compute(
                     kind, self.model, self.draws, efficiency, self.pointwise, subsample, seed

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ import xarray as xr
 from bayes_mex.data.read.files import locate
 from bayes_mex.data.read.output import atomic
 from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.progress import Progress
 from bayes_mex.results.encoding import decode, encode
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import rebuilt
@@ -76,6 +79,11 @@ def _plain(dataset: Any) -> Any:
 def read(path: str | os.PathLike[str], model_class: Callable[[str], Any]) -> Any:
     """Open a saved fit, given the class of each kind of model."""
     file = locate(path)
+    with threads.limited(None), Progress(True).step(f"Opening {file}", if_slow=True):
+        return _opened(file, model_class)
+
+
+def _opened(file: Path, model_class: Callable[[str], Any]) -> Any:
     try:
         _check_digest(file.read_bytes())
         with xr.open_datatree(file, engine="h5netcdf") as opened:

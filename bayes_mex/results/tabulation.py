@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from bayes_mex.data.weights.weights import Weights
@@ -39,6 +40,14 @@ def table(
         results = {f"({at})": result for at, result in enumerate(listed, 1)}
     if not results or not all(isinstance(getattr(r, "estimate", r), Estimate) for r in results.values()):
         raise BayesMexError("table needs the results of estimate() or fit(), such as {'MESS': fit}.")
+    runs = [result.run for result in results.values() if not isinstance(result, Estimate)]
+    with runs[0].working("Tabulating the fits") if runs else nullcontext():
+        return _side_by_side(results, parameters, prob, digits, loo)
+
+
+def _side_by_side(
+    results: Mapping[Any, Any], parameters: Sequence[str] | None, prob: float, digits: int, loo: bool
+) -> ResultsTable:
     columns, footer, kinds = {}, {}, set()
     for name, result in results.items():
         point = isinstance(result, Estimate)

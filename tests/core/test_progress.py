@@ -8,7 +8,7 @@ import pytest
 import bayes_mex as bm
 from bayes_mex import progress
 from bayes_mex.numerics import threads
-from bayes_mex.results import criteria, reporting
+from bayes_mex.results import comparison, criteria, posterior, reporting, storage
 
 pytestmark = pytest.mark.filterwarnings("ignore:Pareto k exceeds")  # Columbus has an outlier
 
@@ -26,20 +26,32 @@ def test_a_quick_step_says_nothing(capsys):
 
 
 @pytest.mark.parametrize(
-    ("method", "module", "work", "message"),
-    [("loo", criteria, "compute", "Computing LOO"), ("report", reporting, "report", "Writing the report")],
+    ("use", "module", "work", "message"),
+    [
+        (lambda fit, _: fit.loo(), criteria, "compute", "Computing LOO"),
+        (lambda fit, _: fit.report(), reporting, "report", "Writing the report"),
+        (lambda fit, _: fit.impacts(), posterior, "impacts_of", "Computing impacts"),
+        (lambda fit, _: fit.predict(draws=2), posterior, "outcomes", "Predicting"),
+        (lambda fit, folder: fit.save(folder / "again.nc"), storage, "save", "Saving the fit"),
+        (lambda fit, _: bm.compare({"a": fit, "b": fit}), comparison, "_stacking", "Comparing the fits"),
+        (lambda fit, _: bm.table([fit]), criteria, "compute", "Tabulating the fits"),
+    ],
 )
-def test_a_slow_step_is_announced_once(reopened, monkeypatch, method, module, work, message):
-    said, heard, original = [], threading.Event(), getattr(module, work)
+def test_a_slow_step_is_announced_once_and_keeps_to_the_cores(
+    reopened, monkeypatch, tmp_path, use, module, work, message
+):
+    said, heard, original, fit = [], threading.Event(), getattr(module, work), reopened()
+    fit.run.cores = cores = threads.allowed() + 1
 
     def slow(*arguments):
         assert heard.wait(30)
+        assert threads.allowed() == cores
         return original(*arguments)
 
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     monkeypatch.setattr(progress.Progress, "say", lambda _, line: (said.append(line), heard.set()))
     monkeypatch.setattr(module, work, slow)
-    getattr(reopened(), method)()
+    use(fit, tmp_path)
     assert [line for line in said if "still working" not in line] == [message]
 
 
