@@ -70,6 +70,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     options = specification.options("fit") | _flags(
         arguments, "robust", "cluster", "draws", "chains", "seed", "hyper", "progress"
     )
+    if arguments.cores is not None:
+        options.pop("cores", None)  # the flag's limit is in force, and overrides the file's
     model = specification.model()
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):

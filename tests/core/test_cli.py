@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 
 import bayes_mex as bm
 from bayes_mex.cli.main import main
+from bayes_mex.numerics import threads
 from tests.support import ROOT, expects
 
 COLUMBUS = str(ROOT / "models" / "columbus.toml")
@@ -43,6 +45,18 @@ def test_fit_then_compare_tabulate_and_report(tmp_path, monkeypatch, capsys):
     assert r"alpha\_lag" in (tmp_path / "table.tex").read_text()
     assert main(["report", "small/posterior.nc"]) == 0
     assert "crime ~ open" in (tmp_path / "small" / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_cores_are_limited_and_change_nothing(monkeypatch, capsys):
+    allowed, estimate, printed = [], bm.MESS.estimate, []
+    watched = functools.wraps(estimate)(lambda model: (allowed.append(threads.allowed()), estimate(model))[1])
+    monkeypatch.setattr(bm.MESS, "estimate", watched)
+    for cores in ("1", "3"):
+        assert main(["estimate", COLUMBUS, "--cores", cores]) == 0
+        printed.append(capsys.readouterr().out)
+    assert (allowed, printed[0]) == ([1, 3], printed[1])
+    assert main(["fit", COLUMBUS, "--cores", "0"]) == 2
+    assert "cores" in capsys.readouterr().err
 
 
 def test_estimate_takes_another_table_and_never_imports_pymc(columbus, tmp_path):
