@@ -26,6 +26,7 @@ from bayes_mex.results import criteria
 from bayes_mex.results.checking import with_remedies
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.interrupts import interruptible
 from bayes_mex.results.model import Specification
 
 EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
@@ -68,7 +69,7 @@ class Run:
     @contextmanager
     def working(self, message: str) -> Iterator[None]:
         """Work on this fit: it keeps to the fit's cores, and gives the message if it proves slow."""
-        with threads.limited(self.cores), self.progress.step(message, if_slow=True):
+        with threads.limited(self.cores), self.progress.step(message, if_slow=True), interruptible():
             yield
 
     @property
@@ -115,7 +116,7 @@ class Run:
                 f"The pointwise log-likelihood would take {size / 1e9:.0f} GB. loo() and waic() work in "
                 "chunks and do not need it whole."
             )
-        values = np.empty((count, rows))
+        values = np.empty((count, rows), order="F")  # each part then touches only its own pages
         for part in chunks(rows, count):
             values[:, part] = self.pointwise(np.arange(part.start, part.stop))
         return by_observation(values, self.chains, self.labels, "y")

@@ -55,6 +55,16 @@ def test_a_slow_step_is_announced_once_and_keeps_to_the_cores(
     assert [line for line in said if "still working" not in line] == [message]
 
 
+@pytest.mark.parametrize(
+    ("cause", "raised"), [(KeyboardInterrupt, KeyboardInterrupt), (OSError, SystemError)]
+)
+def test_an_interrupt_in_a_kernel_stays_an_interrupt(columbus_fit, cause, raised):
+    inner = SystemError("returned a result with an exception set")
+    inner.__cause__ = cause()
+    with pytest.raises(raised), columbus_fit.run.working("Working"):
+        raise SystemError from inner
+
+
 def test_a_quiet_fit_stays_quiet(columbus_fit, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     columbus_fit.loo(subsample=20, seed=7)
