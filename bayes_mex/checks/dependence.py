@@ -36,7 +36,7 @@ def residual_dependence(
         )
         left = 1 - min(taken, 0.7) if math.isfinite(taken) else 1.0
         score = moment / math.sqrt(left * max(variance, information / free))
-        strength = moment / (left * information) * abs(links.matrix).sum() / links.units
+        strength = moment / (left * information) * np.abs(links.matrix.data).sum() / links.units
         found.append((2 * ndtr(-abs(score)), strength, role))
     if not found:
         return None

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.sparse_products import band, bands, product
 
 
 class Links:
@@ -16,36 +19,53 @@ class Links:
         self.matrix, self.periods, self.units = matrix, periods, matrix.shape[0]
 
     @cached_property
-    def _squares(self) -> Sparse:
-        """Each pair's squared weight in the form, with the pair listed from both sides."""
-        both = self.matrix + self.matrix.T.tocsr()
-        both.data *= both.data
-        return both
+    def _squares(self) -> list[tuple[slice, Sparse]]:
+        """By bands of rows, each pair's squared weight in the form, with the pair listed from both sides."""
+        transposed = self.matrix.T.tocsr()
+
+        def squared(rows: slice) -> tuple[slice, Sparse]:
+            both = band(self.matrix, rows) + band(transposed, rows)
+            both.data *= both.data
+            return rows, both
+
+        return threads.mapped(squared, bands(self.matrix))
+
+    def _summed(self, function: Callable[[slice, Sparse], float]) -> float:
+        """Over the pairs."""
+        return float(sum(threads.mapped(lambda part: function(*part), self._squares)) / 2)
 
     @property
     def degrees(self) -> Array:
         """How strongly each row is tied to the others."""
-        return np.repeat(self._squares @ np.ones(self.units), self.periods)
+        ones = np.ones(self.units)
+        sums = np.concatenate(threads.mapped(lambda part: part[1] @ ones, self._squares))
+        return np.repeat(sums, self.periods) if self.periods > 1 else sums
 
     @property
     def information(self) -> float:
         """The form's variance for independent standard normal values."""
-        return float(self.periods * self._squares.data.sum() / 2)
+        return self.periods * self._summed(lambda _, pairs: pairs.data.sum())
 
     def lag(self, columns: Array) -> Array:
         """W x in each period."""
-        return np.asarray(self.matrix @ columns.reshape(self.units, -1)).reshape(columns.shape)
+        return product(self.matrix, columns.reshape(self.units, -1)).reshape(columns.shape)
 
     def form(self, columns: Array) -> float:
         """Summed over the columns."""
-        return float(np.vdot(columns, self.lag(columns)))
+        x = np.ascontiguousarray(columns).reshape(self.units, -1)
+        parts = bands(self.matrix, x.shape[1])
+        return float(sum(threads.mapped(lambda rows: np.vdot(x[rows], band(self.matrix, rows) @ x), parts)))
 
     def moment(self, values: Array, robust: bool) -> tuple[float, float]:
         """The form, and its variance: for unit variances, or if `robust` for any independent units."""
-        if not robust:
-            used = (values.reshape(self.units, -1) != 0).astype(float)
-            return self.form(values), float(np.vdot(used, self._squares @ used) / 2)
-        pairs, counts, products = self._squares, np.diff(self._squares.indptr), 0.0
-        for period in values.reshape(self.units, -1).T:
-            products = products + np.repeat(period, counts) * period[pairs.indices]
-        return self.form(values), float(pairs.data @ np.square(products) / 2)
+        by_unit = values.reshape(self.units, -1)
+        if not robust or self.periods == 1:
+            sizes = np.square(by_unit) if robust else (by_unit != 0).astype(float)
+            return self.form(values), self._summed(lambda rows, pairs: np.vdot(sizes[rows], pairs @ sizes))
+
+        def variance(rows: slice, pairs: Sparse) -> float:
+            counts = np.diff(pairs.indptr)
+            products = sum(np.repeat(period[rows], counts) * period[pairs.indices] for period in by_unit.T)
+            return float(pairs.data @ np.square(products))
+
+        return self.form(values), self._summed(variance)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bayes_mex.components.effects import FixedUnits
 from bayes_mex.components.families import Additive
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.design import INTERCEPT
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.groups import Direction, Groups
 from bayes_mex.numerics.probing import Operator
@@ -85,7 +87,7 @@ class Residuals:
             gaps,
         )
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.used.sum())
 
@@ -141,14 +143,25 @@ def within_basis(
 ) -> Array:
     """Orthonormal columns that span what the filter and the effects leave of these."""
     if has_intercept:  # centring keeps the cross-products well conditioned
-        columns = (
-            columns - columns.mean(axis=0) + (np.ptp(columns[:: max(1, len(columns) // 1000)], axis=0) == 0)
-        )
+        is_constant = np.ptp(columns[:: max(1, len(columns) // 1000)], axis=0) == 0
+        columns = _centred(columns, is_constant)
     columns = structure.apply(structure.error, draw, columns)
     if structure.frame.unseen is not None:
         columns = columns * structure.frame.seen[:, None]
-    sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-300
-    columns = without(effects, columns)
-    values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(sizes, sizes))
+    within = without(effects, columns)
+    gram = tall.cross(within, within)
+    sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns) if effects else np.diag(gram)) + 1e-300
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
     real = values > 1e-13
-    return np.asarray(columns @ (vectors[:, real] / np.sqrt(values[real]) / sizes[:, None]))
+    return tall.times(within, vectors[:, real] / np.sqrt(values[real]) / sizes[:, None])
+
+
+def _centred(columns: Array, is_constant: Array) -> Array:
+    means, result = tall.cross(columns, np.ones(len(columns))) / len(columns), np.empty(columns.shape)
+
+    def fill(rows: slice) -> None:
+        np.subtract(columns[rows], means, out=result[rows])
+        result[rows, is_constant] += 1
+
+    tall.over_rows(fill, *columns.shape)
+    return result

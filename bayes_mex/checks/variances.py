@@ -5,6 +5,7 @@ Each statistic is the coefficient of variation of the errors' sd, as far as the 
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.special import chdtrc, ndtr
 from bayes_mex.checks.finding import LEVEL, Finding
 from bayes_mex.checks.links import Links
 from bayes_mex.checks.residuals import Residuals
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array
 
 _HARMFUL = 0.15  # variances then vary by 30%, and can move a standard error by as much
@@ -63,17 +65,26 @@ def unequal_variances(residuals: Residuals, links: Links | None) -> Finding | No
 
 def _regression(target: Array, residuals: Residuals, traits: list[Array]) -> tuple[float, int]:
     """The explained sum of squares, and its degrees of freedom. Clipping keeps single rows from deciding."""
-    used, rows = residuals.used, []
-    for trait in traits:
-        centred = (trait - np.mean(trait, where=used)) * used
-        if (spread := math.sqrt(centred @ centred / residuals.count)) > 1e-9 * np.abs(trait).max():
-            rows.append(np.clip(centred / spread, -3, 3))
-    blocks = [residuals.basis.T * (used * math.sqrt(len(used))), np.reshape(rows, (-1, len(used)))]
-    sums = np.concatenate([block.sum(axis=1) for block in blocks])
-    gram = np.block([[a @ b.T for b in blocks] for a in blocks]) - np.outer(sums, sums) / residuals.count
+    used, count, k = residuals.used, residuals.count, residuals.basis.shape[1]
+    size = len(used), k + len(traits) + 2
+    means = tall.summed(lambda rows: used[rows] @ tall.side_by_side(traits, rows), *size) / count
+    squares = tall.summed(lambda rows: used[rows] @ (tall.side_by_side(traits, rows) - means) ** 2, *size)
+    spreads = np.sqrt(squares / count)
+    varies = spreads > [1e-9 * max(trait.max(), -trait.min()) for trait in traits]
+    blocks = [residuals.basis, *itertools.compress(traits, varies), target, used]
+
+    def cross_products(rows: slice) -> Array:
+        columns = tall.side_by_side(blocks, rows)
+        columns[:, :k] *= math.sqrt(len(used))
+        columns[:, k:-2] = np.clip((columns[:, k:-2] - means[varies]) / spreads[varies], -3, 3)
+        columns[:, :-2] *= columns[:, -1:]
+        return columns.T @ columns
+
+    whole = tall.summed(cross_products, *size)
+    gram = whole[:-2, :-2] - np.outer(whole[-1, :-2], whole[-1, :-2]) / count
     values, vectors = np.linalg.eigh(gram)
     real = values > 1e-6 * residuals.count
-    moments = np.concatenate([block @ target for block in blocks]) @ vectors[:, real]
+    moments = whole[-2, :-2] @ vectors[:, real]
     return float(moments**2 @ (1 / values[real])), int(real.sum())
 
 

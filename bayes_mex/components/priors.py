@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayes_mex.errors import BayesMexError, suggestion
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import nodes
 
@@ -274,7 +275,7 @@ def coefficient_defaults(y: Array, regressors: Array, terms: list[str]) -> dict[
     """
     if not terms:
         return {}
-    triangle = np.asarray(np.linalg.qr(np.column_stack([regressors, np.ones(len(y))]), mode="r"))
+    triangle = tall.triangle(regressors, np.broadcast_to(1.0, len(y)))
     inverse = np.linalg.inv(triangle[:-1, :-1])
     spread = y.var() + y.mean() ** 2 * triangle[-1, -1] ** 2 / len(y)
     level = y.mean() * (inverse @ triangle[:-1, -1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,7 +16,7 @@ from bayes_mex.components.priors import Parameter, Prior
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import warn
 from bayes_mex.numerics import factorisations
-from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.numerics.arrays import Array, Sparse, are_equal, chunks
 from bayes_mex.numerics.chebyshev import Table, interpolate, nodes, tabulate_over
 from bayes_mex.numerics.factorisations import Factor
 from bayes_mex.numerics.filters import BLOCK_WIDTH, Autoregressive, Exponential, Filter, least_real_part
@@ -50,7 +51,15 @@ class Process(Filter):
 
     @classmethod
     def of_roles(cls, weights: Mapping[str, Weights]) -> dict[str, Process]:
-        return {role: cls(own.matrix, role) for role, own in weights.items()}
+        processes = {role: cls(own.matrix, role) for role, own in weights.items()}
+        for one, other in itertools.combinations(processes.values(), 2):
+            if (
+                isinstance(one, Autoregressive)
+                and isinstance(other, Autoregressive)
+                and are_equal(one.matrix, other.matrix)
+            ):
+                other.determinants = one.determinants
+        return processes
 
     @property
     @abstractmethod

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
+from bayes_mex.numerics import tall
+
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = scipy.sparse.csr_array
 CACHED_CELLS = 200_000  # so many numbers stay in a core's cache from one pass to the next
 
 
-def orthonormalize(regressors: Array) -> tuple[Array, Array]:
+def orthonormalize(regressors: Array, order: Literal["C", "F"] = "C") -> tuple[Array, Array]:
     """Return (Q, basis) with Q = regressors @ basis orthonormal, so that beta = basis @ (Q's coefficients).
 
     Working with Q keeps the normal equations well conditioned whatever the units of measurement.
     """
     if regressors.shape[1] == 0:
         return regressors, np.zeros((0, 0))
-    q, r = scipy.linalg.qr(regressors, mode="economic", check_finite=False)
-    return np.ascontiguousarray(q), scipy.linalg.solve_triangular(r, np.eye(len(r)))
+    q, r = tall.factorized(regressors, order)
+    return q, scipy.linalg.solve_triangular(r, np.eye(len(r)))
 
 
 class Projection:
@@ -31,16 +33,32 @@ class Projection:
 
     def __init__(self, columns: Array) -> None:
         self.columns = columns
-        self.gram = columns.T @ columns
+        self.gram = tall.cross(columns, columns)
         self.inverse = np.linalg.inv(self.gram)
 
-    def split(self, target: Array) -> tuple[Array, Array]:
-        """Coefficients and residuals. A second pass restores what a large mean of the target cancels."""
-        first = self.inverse @ (self.columns.T @ target)
-        residual = target - self.columns @ first
-        second = self.inverse @ (self.columns.T @ residual)
-        residual -= self.columns @ second
+    def split(self, target: Array, plain: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """Coefficients and residuals. A second pass restores what a large mean of the target cancels.
+
+        If the columns are R X, then `plain` = (X, R'R X) fits R target, and leaves the residuals without R.
+        """
+        (columns, weights), residual = plain or (self.columns, self.columns), np.empty(target.shape)
+        size = len(target), tall.width_of(columns, target)
+        first = self.inverse @ tall.cross(weights, target)
+
+        def subtract(rows: slice) -> Array:
+            np.subtract(target[rows], tall.alike(columns[rows], first), out=residual[rows])
+            return weights[rows].T @ residual[rows]
+
+        def correct(rows: slice) -> None:
+            residual[rows] -= tall.alike(columns[rows], second)
+
+        second = self.inverse @ tall.summed(subtract, *size)
+        tall.over_rows(correct, *size)
         return first + second, residual
+
+
+def are_equal(one: Sparse, other: Sparse) -> bool:
+    return one is other or (one.shape == other.shape and (one != other).nnz == 0)
 
 
 def covariance_root(cov: Array) -> Array:

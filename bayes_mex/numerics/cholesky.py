@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.filters import sparse_lu
+from bayes_mex.numerics.sparse_lu import sparse_lu
 
 
 def factorize(starts: Array, rows: Array, by_row: Array, places: Array, ends: Array, entries: Array) -> Array:
@@ -100,27 +100,30 @@ def outer(starts: Array, rows: Array, left: Array, right: Array) -> Array:
     return result
 
 
-def _fill(indptr: Array, indices: Array) -> tuple[Array, Array]:
-    """The columns left of the diagonal in each row of the factor, by walking the elimination tree."""
-    n = len(indptr) - 1
-    parent, visited = np.full(n, -1), np.full(n, -1)
-    by_row, columns, count = np.zeros(n + 1, np.int64), np.empty(2 * len(indices) + n, np.int64), 0
-    for i in range(n):
-        if count + n > len(columns):
-            columns = np.concatenate((columns, columns))
-        for j in indices[indptr[i] : indptr[i + 1]]:
+def _fill(
+    indptr: Array, indices: Array, parent: Array, visited: Array, by_row: Array, columns: Array
+) -> None:
+    """The columns left of the diagonal in each row of the factor, by walking the elimination tree.
+
+    Those that `columns` has no room for are only counted. Allocating here would triple the time to compile.
+    """
+    count = 0
+    for i in range(len(parent)):
+        for at in range(indptr[i], indptr[i + 1]):
+            j = indices[at]
             while j < i and visited[j] != i:
-                visited[j], columns[count] = i, j
+                visited[j] = i
+                if count < len(columns):
+                    columns[count] = j
                 count += 1
                 if parent[j] < 0:
                     parent[j] = i
                 j = parent[j]
         by_row[i + 1] = count
-    return by_row, columns[:count]
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Any]) -> Any:
+def compiled_kernel(kernel: Callable[..., Any]) -> Any:
     from bayes_mex.numerics.compiling import compiled
 
     return compiled(kernel, reordered=True)
@@ -143,7 +146,11 @@ class Pattern:
         self.place = np.r_[first, np.arange(n - trailing, n)].astype(np.int64)
         self.order = np.argsort(self.place)
         ordered = scipy.sparse.csr_array(both[self.order][:, self.order])
-        by_row, columns = _compiled(_fill)(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64))
+        indptr, indices = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64)
+        by_row = np.zeros(n + 1, np.int64)
+        for _ in range(2):  # the first walk counts the entries
+            columns = np.empty(by_row[-1], np.int64)
+            compiled_kernel(_fill)(indptr, indices, *np.full((2, n), -1), by_row, columns)
         keys = columns * n + np.repeat(np.arange(n), np.diff(by_row))
         self._keys = np.sort(np.r_[keys, np.arange(n) * (n + 1)])
         starts = np.searchsorted(self._keys, np.arange(n + 1) * n)
@@ -171,19 +178,26 @@ class Pattern:
         lower.eliminate_zeros()
         return np.bincount(self.positions(start + lower.row, start + lower.col), lower.data, self.count)
 
+    def halves(self, matrix: Any) -> Array:
+        """The entries of any matrix with these links: those of its lower triangle, and of its transpose's."""
+        links = scipy.sparse.coo_array(matrix, copy=True)
+        links.eliminate_zeros()
+        at, rise = self.positions(links.row, links.col), self.place[links.row] - self.place[links.col]
+        return np.array([np.bincount(at, links.data * side, self.count) for side in (rise >= 0, rise <= 0)])
+
 
 class Cholesky:
     """A factorised matrix. Vectors are columns, in the matrix's own order."""
 
     def __init__(self, pattern: Pattern, entries: Array) -> None:
         self.pattern = pattern
-        self.factor = _compiled(factorize)(**pattern.columns, **pattern.crosswise, entries=entries)
+        self.factor = compiled_kernel(factorize)(**pattern.columns, **pattern.crosswise, entries=entries)
         self.logdet = 2 * float(np.log(self.factor[pattern.diagonal]).sum())
         if not math.isfinite(self.logdet):
             raise np.linalg.LinAlgError("The effects' precision is singular.")
 
     def _substitute(self, kernel: Callable[..., Any], x: Array) -> Array:
-        return _compiled(kernel)(**self.pattern.columns, factor=self.factor, x=np.ascontiguousarray(x))
+        return compiled_kernel(kernel)(**self.pattern.columns, factor=self.factor, x=np.ascontiguousarray(x))
 
     def solve(self, columns: Array) -> Array:
         return self.colour(self._substitute(forward, columns[self.pattern.order].T).T)
@@ -197,7 +211,7 @@ class Cholesky:
         """The inverse's entries in the pattern, which are the gradient of the log-determinant."""
         pattern, slopes = self.pattern, np.zeros(len(self.factor))
         slopes[pattern.diagonal] = 1 / self.factor[pattern.diagonal]
-        entries = _compiled(factorize_back)(
+        entries = compiled_kernel(factorize_back)(
             **pattern.columns, **pattern.crosswise, factor=self.factor, d_factor=slopes
         )
         entries[pattern.diagonal] *= 2

@@ -19,7 +19,8 @@ from scipy.linalg import blas, lapack
 
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse
-from bayes_mex.numerics.filters import Filter, sparse_lu
+from bayes_mex.numerics.filters import Filter
+from bayes_mex.numerics.sparse_lu import sparse_lu
 
 _SMALLEST_BLOCK = 64
 WIDEST_BANDS = 20_000_000  # with more cells than this, sparse LU is faster and far smaller

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,9 @@ import scipy.sparse.linalg
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.axes import Linear, Link, Tanh
+from bayes_mex.numerics.determinants import Determinants, autoregressive_lu
+from bayes_mex.numerics.powers import Powers
+from bayes_mex.numerics.sparse_products import product
 
 DENSE_EIGENVALUES = 400  # the largest order whose eigenvalues are computed from a dense copy
 LONGEST_STEP = 4.0  # a longer Taylor step loses more than 3 digits to cancellation
@@ -50,15 +53,6 @@ def least_real_part(matrix: Sparse) -> float:
     except scipy.sparse.linalg.ArpackError:
         return -math.inf
     return 1.01 * float(found[0].real)
-
-
-def sparse_lu(system: Any, pivoting: float) -> Any:
-    """SuperLU's factors of a matrix with a nearly symmetric pattern, in an order that keeps them sparse."""
-    options = {"SymmetricMode": True, "DiagPivotThresh": pivoting}
-    # Panels of one column save a quarter of the time on maps, and cost nothing on tangled networks.
-    return scipy.sparse.linalg.splu(
-        system.tocsc(), permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1, options=options
-    )
 
 
 def taylor_terms(reach: float, remainder: float = 1e-17) -> int:
@@ -98,7 +92,10 @@ class Filter(ABC):
 
     def lag(self, x: Array, transpose: bool = False) -> Array:
         """W x."""
-        return (self._transposed if transpose else self.matrix) @ x
+        return product(self._links(transpose), x)
+
+    def _links(self, transpose: bool) -> Sparse:
+        return self._transposed if transpose else self.matrix
 
     @property
     @abstractmethod
@@ -123,8 +120,12 @@ class Filter(ABC):
         """S⁻¹ x. An array of values gives each column of x its own."""
 
     @abstractmethod
+    def slope(self, x: Array, filtered: Array) -> Array:
+        """The derivative of S x in the parameter, given x and S x."""
+
+    @abstractmethod
     def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
-        """The first two derivatives of S x in the parameter, given x and S x."""
+        """That and the second derivative."""
 
     @abstractmethod
     def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
@@ -133,6 +134,10 @@ class Filter(ABC):
     @abstractmethod
     def logdet(self, value: float) -> float:
         """log |det S|."""
+
+    def logdets(self, values: Iterable[float]) -> list[float]:
+        """Several at once, which the cores may share."""
+        return [self.logdet(float(value)) for value in values]
 
     @abstractmethod
     def logdet_derivatives(self, value: float) -> tuple[float, float]:
@@ -144,11 +149,66 @@ class Filter(ABC):
 
     def apply_sparse(self, value: float, columns: Sparse, least: float) -> Sparse:
         """S times sparse columns. Terms smaller than `least` may be left out, to keep the result sparse."""
-        return self.apply(value, columns)
+        return columns - value * (self.matrix @ columns)
 
-    def path(self, x: Array, centre: float) -> Callable[[float], Array]:
-        """value ↦ S(value) x, for many values near `centre`."""
-        return lambda value: self.apply(value, x)
+    def path(self, x: Array, centre: float, filtered: Array | None = None) -> Path:
+        """value ↦ S(value) x, for many values near `centre`. `filtered` is S(centre) x, if that is known."""
+        return Path(self, x)
+
+
+class Path:
+    """S(value) x for one x. This one keeps nothing between values."""
+
+    def __init__(self, own: Filter, x: Array) -> None:
+        self.filter, self.x = own, x
+
+    def __call__(self, value: float) -> Array:
+        return self.filter.apply(value, self.x)
+
+    def each(self, values: Array) -> Array:
+        """Along a new first axis."""
+        return np.array([self(value) for value in values])
+
+    def with_derivatives(self, value: float) -> tuple[Array, Array, Array]:
+        filtered = self(value)
+        return filtered, *self.filter.derivatives(self.x, filtered)
+
+
+class _TaylorPath(Path):
+    """An exponential's series around a centre. Its terms serve every value within a step of that."""
+
+    def __init__(self, own: Filter, x: Array, centre: float, filtered: Array) -> None:
+        super().__init__(own, x)
+        self._centre, self._powers = centre, Powers(own.matrix, own.norm, filtered)
+
+    def _is_near(self, values: float | Array) -> bool:
+        return bool(np.all(np.abs(values - self._centre) * self.filter.norm <= LONGEST_STEP))
+
+    def _coefficients(self, values: Array) -> Array:
+        steps = (values - self._centre) * self.filter.norm
+        return self.filter.inverse_series(-steps, taylor_terms(float(np.abs(steps).max())) + 1)
+
+    def __call__(self, value: float) -> Array:
+        if not self._is_near(value):
+            return self.filter.apply(value - self._centre, self._powers[0])
+        return self._powers.combined(self._coefficients(np.array([value])))[0]
+
+    def each(self, values: Array) -> Array:
+        return (
+            self._powers.combined(self._coefficients(values))
+            if self._is_near(values)
+            else super().each(values)
+        )
+
+    def with_derivatives(self, value: float) -> tuple[Array, Array, Array]:
+        if not self._is_near(value):
+            return super().with_derivatives(value)
+        own = self._coefficients(np.array([value]))[0]
+        shifted = np.zeros((3, len(own) + 2))
+        for order in range(3):
+            shifted[order, order : order + len(own)] = own * self.filter.norm**order
+        filtered, first, second = self._powers.combined(shifted)
+        return filtered, first, second
 
 
 class Exponential(Filter):
@@ -165,13 +225,12 @@ class Exponential(Filter):
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         reach = float(np.max(np.abs(value))) * self.norm
         steps = max(1, math.ceil(reach / LONGEST_STEP))
-        total = np.array(x, dtype=float, order="C")
+        total, terms = np.array(x, dtype=float, order="C"), taylor_terms(reach / steps)
         for _ in range(steps):
-            term = total
-            for power in range(1, taylor_terms(reach / steps) + 1):
-                term = self.lag(term, transpose)
-                term *= value / (steps * power)
-                total += term
+            start, spare = total, None
+            for power in range(terms, 0, -1):  # Horner's rule
+                latest = product(self._links(transpose), total, value / (steps * power), start, spare)
+                total, spare = latest, None if total is start else total
         return total
 
     def apply_sparse(self, value: float, columns: Sparse, least: float) -> Sparse:
@@ -196,8 +255,11 @@ class Exponential(Filter):
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         return self.apply(-value, x, transpose)
 
+    def slope(self, x: Array, filtered: Array) -> Array:
+        return self.lag(filtered)
+
     def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
-        first = self.lag(filtered)
+        first = self.slope(x, filtered)
         return first, self.lag(first)
 
     def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
@@ -213,23 +275,8 @@ class Exponential(Filter):
         ratios = -value[:, None] / np.arange(1, orders)
         return np.cumprod(np.column_stack([np.ones(len(value)), ratios]), axis=1)
 
-    def path(self, x: Array, centre: float) -> Callable[[float], Array]:
-        series = [self.apply(centre, x)]  # (W / norm)^j S(centre) x / j!, grown on demand
-
-        def at(value: float) -> Array:
-            step = (value - centre) * self.norm
-            if abs(step) > LONGEST_STEP:
-                return self.apply(value - centre, series[0])
-            terms = taylor_terms(abs(step))
-            while len(series) <= terms:
-                series.append(self.lag(series[-1]) / (len(series) * self.norm))
-            total = series[terms].copy()
-            for term in reversed(series[:terms]):
-                total *= step
-                total += term
-            return total
-
-        return at
+    def path(self, x: Array, centre: float, filtered: Array | None = None) -> Path:
+        return _TaylorPath(self, x, centre, self.apply(centre, x) if filtered is None else filtered)
 
 
 class Autoregressive(Filter):
@@ -237,7 +284,7 @@ class Autoregressive(Filter):
 
     def __init__(self, matrix: Sparse) -> None:
         super().__init__(matrix)
-        self._logdets: dict[float, float] = {}
+        self.determinants = Determinants(matrix)
         self._last: tuple[float, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -263,21 +310,23 @@ class Autoregressive(Filter):
     def _factor(self, value: float) -> Any:
         last = self._last
         if last is None or last[0] != value:
-            system = scipy.sparse.eye_array(self.n) - value * self.matrix
-            last = value, sparse_lu(system, pivoting=0.01)
+            last = value, autoregressive_lu(self.matrix, value)
             self._last = last
         return last[1]
 
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
-        return x - value * self.lag(x, transpose)
+        return product(self._links(transpose), np.asarray(x, dtype=float), -value, x)
 
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         if isinstance(value, np.ndarray) and value.ndim:
             return np.column_stack([self.solve(v, x[:, j], transpose) for j, v in enumerate(value)])
         return self._factor(float(value)).solve(np.asarray(x, dtype=float), "T" if transpose else "N")
 
+    def slope(self, x: Array, filtered: Array) -> Array:
+        return product(self.matrix, np.asarray(x, dtype=float), -1.0)
+
     def derivatives(self, x: Array, filtered: Array) -> tuple[Array, Array]:
-        return -self.lag(x), np.zeros_like(filtered)
+        return self.slope(x, filtered), np.zeros_like(filtered)
 
     def generator(self, value: float, x: Array, transpose: bool = False) -> Array:
         return -self.lag(self.solve(value, x, transpose), transpose)
@@ -285,16 +334,19 @@ class Autoregressive(Filter):
     def logdet(self, value: float) -> float:
         if self.eigenvalues is not None:
             return float(np.log(np.abs(1 - value * self.eigenvalues)).sum())
-        if value not in self._logdets:
-            self._logdets[value] = float(np.log(np.abs(self._factor(value).U.diagonal())).sum())
-        return self._logdets[value]
+        return self.determinants([value], self._factor)[0]
+
+    def logdets(self, values: Iterable[float]) -> list[float]:
+        return (
+            self.determinants(values, self._factor) if self.eigenvalues is None else super().logdets(values)
+        )
 
     def logdet_derivatives(self, value: float) -> tuple[float, float]:
         if self.eigenvalues is not None:
             ratios = self.eigenvalues / (1 - value * self.eigenvalues)
             return -float(ratios.sum().real), -float((ratios**2).sum().real)
         step = 2e-4 * min(self.bound - value, value - self.lower)
-        below, above, here = (self.logdet(value + sign * step) for sign in (-1, 1, 0))
+        below, above, here = self.logdets(value + sign * step for sign in (-1, 1, 0))
         return (above - below) / (2 * step), (above - 2 * here + below) / step**2
 
     def inverse_series(self, value: Array, orders: int) -> Array:

@@ -17,7 +17,8 @@ import scipy.linalg
 import scipy.sparse
 
 from bayes_mex.numerics.arrays import Array, Sparse
-from bayes_mex.numerics.filters import Filter, filtered_columns, sparse_lu
+from bayes_mex.numerics.filters import Filter, filtered_columns
+from bayes_mex.numerics.sparse_lu import sparse_lu
 
 _LEAST = 1e-10  # smaller entries of an exponential are left out
 _FILLED = 0.05  # with such a share of nonzeros, sparse factors fill in, and dense ones are faster

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array, rotated
 from bayes_mex.numerics.axes import Axis, linked, tabulate_on
 from bayes_mex.numerics.chebyshev import Table
@@ -39,7 +40,7 @@ class Slice:
         """From the residual at `ridge`, the filtered regressors and their own cross-products."""
         whole = np.empty((len(ridge) + 1, len(ridge) + 1))
         whole[0, 0], whole[1:, 1:] = residual @ residual, gram
-        whole[0, 1:] = whole[1:, 0] = residual @ columns
+        whole[0, 1:] = whole[1:, 0] = tall.cross(columns, residual)
         return cls(ridge, whole, scalar)
 
     def volume(self, dof: float) -> float:

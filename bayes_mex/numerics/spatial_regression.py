@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
-from bayes_mex.numerics.filters import Filter, search_limits
+from bayes_mex.numerics.filters import Filter, Path, search_limits
 from bayes_mex.numerics.optimize import Maximum, grid_peaks, maximize, search
 from bayes_mex.numerics.regression_table import Slice
 from bayes_mex.numerics.two_way import PeriodMeans, log_gain
@@ -55,7 +56,9 @@ class SpatialRegression:
         self.dof = self.n - (means.periods if means else 0)
         self.share = self.dof / self.n  # of an error's variance that its residual keeps
         self.filters = [f for f in (lag, error) if f is not None]
-        self.columns, self.basis = orthonormalize(regressors)
+        # Sparse products are fastest on rows, and least squares on columns.
+        self.columns, self.basis = orthonormalize(regressors, "C" if error else "F")
+        self._lagged: tuple[float, Array] | None = None
         self._plain = Projection(self.columns)
         self.scale = np.array([1 / f.scale for f in self.filters])
 
@@ -79,6 +82,19 @@ class SpatialRegression:
 
     def split(self, phi: Array) -> tuple[float, float]:
         return (float(phi[0]) if self.lag else 0.0), (float(phi[-1]) if self.error else 0.0)
+
+    def lagged(self, alpha: float) -> Array:
+        """S(α) y. The last is kept, because the estimate, its checks and its table all start from one."""
+        if self.lag is None:
+            return self.y
+        if (last := self._lagged) is None or last[0] != alpha:
+            self._lagged = last = alpha, self.lag.apply(alpha, self.y)
+        return last[1]
+
+    def errors(self, phi: Array, mean: Array) -> Array:
+        """R (S y − mean)."""
+        alpha, tau = self.split(phi)
+        return self.whiten(tau, self.lagged(alpha) - mean)
 
     def whiten(self, tau: float, x: Array, transpose: bool = False) -> Array:
         """R(τ) x."""
@@ -106,28 +122,32 @@ class SpatialRegression:
         logdet = self._logdet(phi) - float(self._removed(phi)[:, 0].sum())
         return logdet - self.dof / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / self.dof) + 1)
 
-    def profile(self, phi: Array) -> Profile:
-        """The profile log-likelihood with its exact gradient and Hessian."""
+    def profile(self, phi: Array, path: Path | None = None) -> Profile:
+        """The profile log-likelihood with its exact gradient and Hessian. `path` is the lag's, on y."""
         alpha, tau = self.split(phi)
         projection, d = self._projection(tau), len(phi)
-        lagged = self.lag.apply(alpha, self.y) if self.lag else self.y
+        if path:
+            lagged, slope, curve = path.with_derivatives(alpha)
+        else:
+            lagged = self.lagged(alpha)
+            if self.lag:
+                slope, curve = self.lag.derivatives(self.y, lagged)
         target = self._less_offset(lagged)
         coefficients, eps = projection.split(self.whiten(tau, target))
         first = np.empty((self.n, d))
         second = np.zeros((d, d))  # ε' ∂²ε/∂φ∂φ'
         moved = np.zeros((len(coefficients), d))  # (∂X/∂φ)' ε
         if self.lag:
-            slope, curve = self.lag.derivatives(self.y, lagged)
             first[:, 0] = self.whiten(tau, slope)
-            second[0, 0] = eps @ projection.split(self.whiten(tau, curve))[1]
+            second[0, 0] = eps @ self.whiten(tau, curve)
         if self.error:
-            first[:, -1], curve = self.error.derivatives(target - self.columns @ coefficients, eps)
+            first[:, -1], curve = self.error.derivatives(target - tall.times(self.columns, coefficients), eps)
             second[-1, -1] = eps @ curve
-            moved[:, -1] = eps @ self.error.derivatives(self.columns, projection.columns)[0]
+            moved[:, -1] = tall.cross(self.error.slope(self.columns, projection.columns), eps)
         shift, directions = projection.split(first)
         if self.lag and self.error:
-            rest = slope - self.columns @ shift[:, 0]
-            second[0, 1] = second[1, 0] = eps @ self.error.derivatives(rest, directions[:, 0])[0]
+            rest = slope - tall.times(self.columns, shift[:, 0])
+            second[0, 1] = second[1, 0] = eps @ self.error.slope(rest, directions[:, 0])
         if self.error:
             second[-1, -1] -= moved[:, -1] @ (2 * shift[:, -1] + projection.inverse @ moved[:, -1])
 
@@ -150,19 +170,17 @@ class SpatialRegression:
             sigma_slopes=sigma * pull,
         )
 
-    def _starts(self) -> list[Array]:
+    def _starts(self, path: Path | None) -> list[Array]:
         """Scan a coarse grid: with a lag and an error term there are often two maxima."""
         size = 5 if len(self.filters) == 1 or self.n > 50_000 else 11
         grids = [np.linspace(-1, 1, size) * min(0.9 * f.bound, 2 / f.scale) for f in self.filters]
-        if self.lag:
-            path = self.lag.path(self.y, 0.0)
-            lagged = np.column_stack([path(alpha) for alpha in grids[0]])
-        else:
-            lagged = self.y[:, None]
-        targets, squares = self._less_offset(lagged), []
+        for own, grid in zip(self.filters, grids, strict=True):
+            own.logdets(grid)
+        lagged = path.each(grids[0]).T if path else self.y[:, None]
+        targets, squares, k = self._less_offset(lagged), [], len(self.basis)
         for tau in grids[-1] if self.error else [0.0]:
-            residuals = self._projection(tau).split(self.whiten(tau, targets))[1]
-            squares.append(np.einsum("ij,ij->j", residuals, residuals))
+            rest = tall.triangle(self.whiten(tau, self.columns), self.whiten(tau, targets))[k:, k:]
+            squares.append(np.einsum("ij,ij->j", rest, rest))
         points = np.array(list(itertools.product(*grids)))
         values = [self._loglik(p, s) for p, s in zip(points, np.transpose(squares).ravel(), strict=True)]
         shape = [size] * len(grids)
@@ -173,12 +191,14 @@ class SpatialRegression:
         if not self.filters:
             return [Maximum(np.zeros(0), self.profile(np.zeros(0)).loglik, True)]
 
+        path = self.lag.path(self.y, 0.0, self.y) if self.lag else None
+
         def objective(phi: Array) -> tuple[float, Array, Array]:
-            here = self.profile(phi)
+            here = self.profile(phi, path)
             return here.loglik, here.gradient, here.hessian
 
         return search(
-            self._starts(),
+            self._starts(path),
             lambda start, _: maximize(objective, start, self.scale, *self.limits),
             lambda phi: phi / self.scale,
         )
@@ -186,18 +206,14 @@ class SpatialRegression:
     def residual_path(self, anchor: Array) -> Callable[[float], tuple[Array, Array]]:
         """α ↦ (b, S(α) y − X b), where b is the least-squares fit with τ held at the anchor."""
         alpha, tau = self.split(anchor)
-        path = self.lag.path(self.y, alpha) if self.lag else lambda _: self.y
+        path = self.lag.path(self.y, alpha, self.lagged(alpha)) if self.lag else lambda _: self.y
         projection = self._projection(tau)
         # These weights give b without filtering each S(α) y again.
         weights = self.whiten(tau, projection.columns, transpose=True)
 
         @functools.lru_cache(maxsize=max(1, 20_000_000 // self.n))
         def at(value: float) -> tuple[Array, Array]:
-            ridge, residual = np.zeros(len(self.basis)), self._less_offset(path(value))
-            for _ in range(2):
-                step = projection.inverse @ (residual @ weights)
-                ridge, residual = ridge + step, residual - self.columns @ step
-            return ridge, residual
+            return projection.split(self._less_offset(path(value)), (self.columns, weights))
 
         return at
 

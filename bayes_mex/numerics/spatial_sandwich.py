@@ -14,7 +14,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayes_mex.numerics.arrays import Array, covariance_root
+from bayes_mex.numerics import tall
+from bayes_mex.numerics.arrays import Array, are_equal, covariance_root
 from bayes_mex.numerics.filters import Exponential
 from bayes_mex.numerics.optimize import find_root, jacobian
 from bayes_mex.numerics.probing import Probes
@@ -28,7 +29,7 @@ class Sandwich:
     def __init__(self, regression: SpatialRegression) -> None:
         self.regression = regression
         filters = regression.filters
-        shared = len(filters) < 2 or (filters[0].matrix != filters[1].matrix).nnz == 0
+        shared = len(filters) < 2 or are_equal(filters[0].matrix, filters[1].matrix)
         self._conjugated = not shared
         # Then every T is a weights matrix, with a zero diagonal.
         self.hollow = shared and all(isinstance(f, Exponential) for f in filters)
@@ -80,7 +81,7 @@ class Sandwich:
 
     def linear_parts(self, at: Profile, removed: Array) -> Array:
         """The vectors a of the concentrated moments −ε'(∂ε/∂φ) + ε'Bε, given `removed` = (B + B')ε."""
-        eps, parts = at.innovations, np.empty_like(removed)
+        eps, parts = at.innovations, np.empty(removed.shape)
         for index in range(len(at.phi)):
             formed = self.form(index, at.phi, eps)
             if index == 0 and self.regression.lag:
@@ -106,16 +107,16 @@ class Sandwich:
         """The observed information, corrected for the skewness and kurtosis of rows that are independent."""
         n, k, eps, variance = self.regression.n, len(at.coefficients), at.innovations, at.sigma**2
         diagonals = self.diagonals(at.phi, signs)
-        linear = np.column_stack([at.projection.columns, self.linear_parts(at, 0 * diagonals), np.zeros(n)])
+        linear = at.projection.columns, self.linear_parts(at, np.broadcast_to(0.0, diagonals.shape))
         diagonal = np.column_stack([at.sigma_slopes / at.sigma - diagonals, np.ones(n)])
-        meat = np.zeros((linear.shape[1],) * 2)
+        meat = np.zeros((k + len(at.phi) + 1,) * 2)
         meat[:k, :k] = variance * at.projection.gram
         meat[k:-1, k:-1] = -(variance**2) * at.hessian
         meat[-1, -1] = 2 * n * variance**2
         squares = eps * eps
-        skewed = float(squares @ eps) / n * (linear.T @ diagonal)
-        meat[:, k:] += skewed
-        meat[k:, :] += skewed.T
+        skewed = float(squares @ eps) / n * np.vstack([tall.cross(part, diagonal) for part in linear])
+        meat[:-1, k:] += skewed
+        meat[k:, :-1] += skewed.T
         meat[k:, k:] += (float(squares @ squares) / n - 3 * variance**2) * (diagonal.T @ diagonal)
         return self.root(at, -np.linalg.inv(at.hessian) / variance, meat)
 

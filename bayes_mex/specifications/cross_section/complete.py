@@ -85,4 +85,5 @@ class Complete:
 
     def errors(self, draw: Draws) -> tuple[Array, Callable[[Operator], float] | None]:
         """The `errors` and `gaps` of `Residuals.of`."""
-        return self.structure.errors(draw)[:, 0], None
+        mean = self.structure.predictor(draw, self.structure.frame)[:, 0]
+        return self.regression.errors(draw.matrix(self.names)[0], mean), None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +46,9 @@ class _RepeatedAutoregressive(Autoregressive):
 
     def logdet(self, value: float) -> float:
         return self.copies * self.single.logdet(value)
+
+    def logdets(self, values: Iterable[float]) -> list[float]:
+        return [self.copies * own for own in self.single.logdets(values)]
 
     def logdet_derivatives(self, value: float) -> tuple[float, float]:
         first, second = self.single.logdet_derivatives(value)

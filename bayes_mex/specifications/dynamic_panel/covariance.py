@@ -13,14 +13,15 @@ Under the two-way transformation the residuals are centred in each period, and s
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy.sparse
 
-from bayes_mex.numerics.arrays import Array, Sparse, covariance_root
+from bayes_mex.numerics import tall, threads
+from bayes_mex.numerics.arrays import Array, Sparse, chunks, covariance_root
 from bayes_mex.specifications.dynamic_panel.estimator import Likelihood, Point
+from bayes_mex.specifications.dynamic_panel.forms import Forms
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME, Transition
 
 
@@ -47,82 +48,27 @@ class Differences:
         for column, matrix in self.pairs.items():
             sums[:, column] = matrix.sum(axis=1)
         if columns:
-            gram = np.array([[a.multiply(b).sum() for a in self.pairs.values()] for b in self.pairs.values()])
+            matrices, gram = list(self.pairs.values()), np.empty((len(columns),) * 2)
+            first, second = np.triu_indices(len(columns))
+            gram[first, second] = gram[second, first] = threads.mapped(
+                lambda at: matrices[at[0]].multiply(matrices[at[1]]).data.sum(),
+                zip(first, second, strict=True),
+            )
             rest[: len(columns), columns] = covariance_root(gram / 6).T
         middle = self.own + sums / 2
         # The mean is zero at a root of the adjusted score, but not at the conditional maximum.
         rows = np.vstack([middle - middle.mean(axis=0), sums / 12**0.5, rest])
         # A pair's variance loses that share twice, once in each residual. So does a unit's, since the rows sum to zero.
-        return np.asarray(np.linalg.qr(rows, mode="r")) / self.share
+        return tall.triangle(rows) / self.share
 
 
-def _probes(transition: Transition, signs: Array | None) -> Iterator[tuple[Array, Array, Array]]:
-    """Blocks of probes, with the unit that each element of M @ block stands for, and that unit's sign."""
-    n = transition.n
-    if transition.small:
-        yield np.eye(n), np.broadcast_to(np.arange(n), (n, n)), np.ones((n, n))
-        return
-    matrices = [abs(f.matrix) for f in transition.filters.values()]
-    graph = sum(matrices[1:], matrices[0])
-    graph = (graph + graph.T).tocsr()
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    for block in transition.probes.blocks(signs):
-        nearest = np.column_stack(
-            [
-                scipy.sparse.csgraph.dijkstra(
-                    graph,
-                    indices=np.flatnonzero(probe),
-                    unweighted=True,
-                    min_only=True,
-                    return_predecessors=True,
-                )[2]
-                for probe in block.T
-            ]
-        )
-        owner = np.maximum(nearest, 0)
-        yield block, owner, block.sum(axis=1)[owner] * (nearest >= 0)
+def _probes(transition: Transition, signs: Array | None) -> Array:
+    """The probes as columns."""
+    return np.eye(transition.n) if transition.small else np.hstack(list(transition.probes.blocks(signs)))
 
 
-def _forms(
-    transition: Transition, theta: Array, block: Array, count: int
-) -> Iterator[tuple[int, int, Array]]:
-    """(parameter, l, M_l @ block). For a lagged outcome l counts its own lag too."""
-    whiten, unlag = transition.operator(ERROR, theta[ERROR]), transition.operator(LAG, theta[LAG], True)
-    move = transition.operator(SPACE_TIME, theta[SPACE_TIME])
-    if transition.error:
-        yield ERROR, 0, -transition.error.generator(theta[ERROR], block)
-    shock = transition.solve(ERROR, theta[ERROR], block)
-    for lag in range(count + 1):
-        state = unlag(shock)
-        if transition.lag:
-            yield LAG, lag, -whiten(transition.lag.derivatives(state, shock)[0])
-        if lag == count:
-            break
-        yield PERSISTENCE, lag + 1, whiten(state)
-        moved = move(state)
-        if transition.space_time:
-            yield (
-                SPACE_TIME,
-                lag + 1,
-                transition.sign * whiten(transition.space_time.derivatives(state, moved)[0]),
-            )
-        shock = theta[PERSISTENCE] * state + transition.sign * (moved - state)
-
-
-def _centred_forms(
-    transition: Transition, theta: Array, block: Array, sign: Array, count: int
-) -> Iterator[tuple[int, int, Array]]:
-    """The same, with each M_l less its column means under the two-way transformation."""
-    forms = _forms(transition, theta, block, count)
-    if transition.small or not transition.two_way:
-        return ((which, lag, transition.centred(form)) for which, lag, form in forms)
-    # Probes reach only near pairs. Where M 1 = m 1, centring lowers the sum of all squared elements by m², and
-    # so does taking m / 2n from the near ones.
-    gains = (form.mean() for *_, form in _forms(transition, theta, np.ones((transition.n, 1)), count))
-    return (
-        (which, lag, form - sign * (gain / (2 * transition.n)))
-        for (which, lag, form), gain in zip(forms, gains, strict=True)
-    )
+def _parts(probes: Array) -> list[slice]:
+    return chunks(probes.shape[1], len(probes), max(400_000, 4 * len(probes)))
 
 
 def _inverse_covariance(count: int) -> Array:
@@ -143,11 +89,16 @@ def reweighting(likelihood: Likelihood, at: Point) -> Array:
     """
     transition, (n, count) = likelihood.transition, likelihood.y.shape
     shares, centring = np.zeros((n, 4)), _centring(count)
-    for block in (
-        () if not transition.filters else [np.eye(n)] if transition.small else transition.probes.blocks()
-    ):
-        for which, lag, form in _forms(transition, at.theta, block, count):
-            shares[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
+    if transition.filters:
+        forms, probes = Forms(transition, at.theta, count), _probes(transition, None)
+
+        def diagonals(part: slice) -> Array:
+            found, block = np.zeros((n, 4)), np.ascontiguousarray(probes[:, part])
+            for which, lag, form in forms(block):
+                found[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
+            return found
+
+        shares = sum(threads.mapped(diagonals, _parts(probes)), shares)
     disturbances = likelihood.disturbances(at.theta, likelihood.basis @ at.coefficients)
     squares = (transition.apply(ERROR, at.theta[ERROR], disturbances) ** 2).sum(axis=1)
     return np.asarray(
@@ -170,37 +121,60 @@ def differences(likelihood: Likelihood, at: Point, signs: Array | None = None) -
     slopes = np.zeros((n, count, 4))
     slopes[..., PERSISTENCE] = before
     if transition.lag:
-        slopes[..., LAG] = -transition.derivatives(LAG, now, lagged)[0]
+        slopes[..., LAG] = -transition.slope(LAG, now, lagged)
     if transition.space_time:
         moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], before)
-        slopes[..., SPACE_TIME] = transition.sign * transition.derivatives(SPACE_TIME, before, moved)[0]
+        slopes[..., SPACE_TIME] = transition.sign * transition.slope(SPACE_TIME, before, moved)
     slopes = transition.apply(ERROR, theta[ERROR], np.concatenate([regressors, slopes], axis=2))
     if transition.error:
-        slopes[..., -1] = -transition.derivatives(ERROR, u, eps)[0]
+        slopes[..., -1] = -transition.slope(ERROR, u, eps)
     rows = np.einsum("it,itk->ik", e, slopes) / variance
     own = rows[:, -4:]
 
-    centring = _centring(count)
-    if not transition.filters:
-        own[:, PERSISTENCE] += share * centring[1:] @ theta[PERSISTENCE] ** np.arange(count)
-    moved_terms = {which: scipy.sparse.csr_array((n, n)) for which in transition.free if transition.filters}
-    for block, owner, sign in _probes(transition, signs) if transition.filters else ():
-        partners, pairs = eps[owner], np.zeros((4, *block.shape))
-        products = [np.einsum("it,ict->ic", e[:, j:], partners[..., : count - j]) for j in range(count + 1)]
-        for which, lag, form in _centred_forms(transition, theta, block, sign, count):
-            own[:, which] += centring[lag] * np.einsum("ic,ic->i", form, block)
-            pairs[which] += form * products[lag]
-        pairs *= sign * (owner != np.arange(n)[:, None]) / variance
-        own -= pairs.sum(axis=2).T
-        places = np.repeat(np.arange(n), block.shape[1]), owner.ravel()
-        for which in transition.free:
-            moved_terms[which] += scipy.sparse.csr_array((pairs[which].ravel(), places), shape=(n, n))
+    pairs: list[Sparse] = []
+    if transition.filters:
+        moved_out, pairs = _pair_terms(transition, theta, e / variance, eps, signs)
+        own += moved_out
+    else:
+        own[:, PERSISTENCE] += share * _centring(count)[1:] @ theta[PERSISTENCE] ** np.arange(count)
     spread = ((e * eps).sum(axis=1) / variance - share * count) / at.sigma
     return Differences(
         np.column_stack([rows[:, :-4], own[:, transition.free], spread]),
-        {column: q + q.T for column, q in enumerate(moved_terms.values(), len(at.coefficients))},
+        dict(enumerate(pairs, len(at.coefficients))),
         share,
     )
+
+
+def _pair_terms(
+    transition: Transition, theta: Array, e: Array, eps: Array, signs: Array | None
+) -> tuple[Array, list[Sparse]]:
+    """What centring and the move of the pairs' terms add to each unit's row, and `Differences.pairs`."""
+    (n, count), probes, nearest = e.shape, _probes(transition, signs), transition.nearest
+    forms, centring, unit_signs = Forms(transition, theta, count), _centring(count), probes.sum(axis=1)
+    owners, terms = np.maximum(nearest, 0), np.zeros((4, *probes.shape))
+
+    def fill(part: slice) -> Array:
+        block, owner = np.ascontiguousarray(probes[:, part]), owners[:, part]
+        sign, partners = unit_signs[owner] * (nearest[:, part] >= 0), [period[owner] for period in eps.T]
+        products = [sum(e[:, [t]] * partners[t - lag] for t in range(lag, count)) for lag in range(count + 1)]
+        own, pairs = np.zeros((4, n)), np.zeros((4, *block.shape))
+        for which, lag, form in forms.centred(block, sign):
+            own[which] += centring[lag] * np.einsum("ic,ic->i", form, block)
+            pairs[which] += form * products[lag]
+        pairs *= sign * (owner != np.arange(n)[:, None])
+        terms[..., part] = pairs
+        return own - pairs @ np.ones(block.shape[1])
+
+    own = np.sum(threads.mapped(fill, _parts(probes)), axis=0)
+    order = (np.argsort(owners, axis=1) + owners.shape[1] * np.arange(n)[:, None]).ravel()
+    columns, starts = owners.ravel()[order], owners.shape[1] * np.arange(n + 1)
+    starts = starts.astype(scipy.sparse.get_index_dtype(maxval=owners.size))
+
+    def symmetric(which: int) -> Sparse:
+        half = scipy.sparse.csr_array((terms[which].ravel()[order], columns, starts), shape=(n, n))
+        return half + half.T
+
+    return own.T, threads.mapped(symmetric, transition.free)
 
 
 def root_of(kind: str, information: Array, terms: Differences | None) -> Array:

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mex.components.process import Process
+from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
 from bayes_mex.numerics.optimize import Maximum, distinct, grid_peaks, maximize, search
 from bayes_mex.numerics.two_way import log_gain
@@ -54,6 +55,7 @@ class Likelihood:
         columns, self.basis = orthonormalize(stacked(deviations(regressors)))
         self.columns = columns.reshape(*self.y.shape, len(self.basis))
         self.copies = self.y.shape[1]
+        self._last: Point | None = None
         self.dof = transition.free_units * self.copies
         self.step = np.array([0.25, 0.5, 0.5, 1.0])[transition.free] / transition.scales[transition.free]
         self.bound = np.minimum(transition.bounds, [np.inf, *(12 / transition.scales[1:])])[transition.free]
@@ -89,6 +91,12 @@ class Likelihood:
         return level - float(np.vdot(eps, eps)) / (2 * sigma**2)
 
     def at(self, theta: Array) -> Point:
+        """The last is kept, because a search for a root starts where that for a maximum has ended."""
+        if (last := self._last) is None or not np.array_equal(last.theta, theta):
+            self._last = last = self._point(theta.copy())
+        return last
+
+    def _point(self, theta: Array) -> Point:
         transition, k = self.transition, len(self.basis)
         lagged = transition.apply(LAG, theta[LAG], self.y)
         moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], self.before)
@@ -104,7 +112,7 @@ class Likelihood:
                 slopes.append(sign * slope)
         # The columns are the slopes of the disturbances in β and θ, and last the disturbances themselves.
         plain = np.concatenate([-self.columns, np.stack([*slopes, target], axis=2)], axis=2)
-        white = transition.apply(ERROR, theta[ERROR], plain).copy()
+        white = transition.apply(ERROR, theta[ERROR], plain) if transition.error else plain
         coefficients, residual = Projection(-stacked(white[..., :k])).split(white[..., -1].ravel())
         eps = residual.reshape(self.y.shape)
         size = k + len(transition.free)
@@ -115,9 +123,9 @@ class Likelihood:
                 second[at, at] = np.vdot(pull, curve)
         if transition.error:
             plain[..., -1], white[..., -1] = target - self.columns @ coefficients, eps
-            slope, curve = transition.derivatives(ERROR, plain, white)
+            slope = transition.slope(ERROR, plain, white)
             second[-1] = second[:, -1] = residual @ stacked(slope)
-            second[-1, -1] = np.vdot(eps, curve[..., -1])
+            second[-1, -1] = np.vdot(eps, transition.derivatives(ERROR, plain[..., -1], eps)[1])
             first = np.concatenate([first, slope[..., -1:]], axis=2)
         first, variance = stacked(first), max(float(residual @ residual), 1e-300) / self.dof
         sigma, pulls = math.sqrt(variance), residual @ first / variance
@@ -126,7 +134,7 @@ class Likelihood:
             determinants[which] = own.logdet_derivatives(float(theta[which]))
         determinants = (self.copies * determinants - self._removed(theta)[:, 1:])[transition.free]
         information = np.empty((size + 1, size + 1))
-        information[:-1, :-1] = (first.T @ first + second) / variance
+        information[:-1, :-1] = (tall.cross(first, first) + second) / variance
         information[k:-1, k:-1] -= np.diag(determinants[:, 1])
         information[-1] = information[:, -1] = np.r_[-2 * pulls / sigma, 2 * self.dof / variance]
         loglik = self._profiled(theta, self.dof * variance)
@@ -144,14 +152,19 @@ class Likelihood:
         )
         # The space-time term is solved out to first order, so that it needs no grid.
         linear = [self.before, *([transition.space_time.lag(self.before)] if transition.space_time else [])]
-        lagged = [transition.apply(LAG, value, self.y) for value in lags]
+        lagged = transition.at_each(LAG, lags, self.y)
         plain = np.concatenate([np.stack([*lagged, *linear], axis=2), self.columns], axis=2)
-        count = len(lagged)
+        count, rounding = len(lagged), np.finfo(float).eps * self.y.size
         values, points = np.empty((count, len(errors))), np.zeros((count, len(errors), 4))
-        for j, error in enumerate(errors):
-            white = stacked(transition.apply(ERROR, error, plain))
+        for j, (error, whole) in enumerate(
+            zip(errors, transition.at_each(ERROR, errors, plain), strict=True)
+        ):
+            white = tall.triangle(stacked(whole))  # it has the columns' lengths and angles, in a few rows
             norms = np.linalg.norm(white[:, count:], axis=0) + 1e-300
-            fit = np.linalg.lstsq(white[:, count:] / norms, white[:, :count], rcond=None)[0] / norms[:, None]
+            fit = (
+                np.linalg.lstsq(white[:, count:] / norms, white[:, :count], rcond=rounding)[0]
+                / norms[:, None]
+            )
             squares = ((white[:, :count] - white[:, count:] @ fit) ** 2).sum(axis=0) + 1e-300
             points[:, j, 0], points[:, j, LAG], points[:, j, ERROR] = fit[0], lags, error
             if transition.space_time:

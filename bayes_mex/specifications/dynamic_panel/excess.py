@@ -24,10 +24,10 @@ def _slopes(transition: Transition, theta: Array, shocks: Array) -> Iterator[tup
     before = paths[:, :-1]
     yield PERSISTENCE, before
     if transition.lag:
-        yield LAG, -transition.derivatives(LAG, paths[:, 1:], rights[:, 1:])[0]
+        yield LAG, -transition.slope(LAG, paths[:, 1:], rights[:, 1:])
     if transition.space_time:
         moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], before)
-        yield SPACE_TIME, transition.sign * transition.derivatives(SPACE_TIME, before, moved)[0]
+        yield SPACE_TIME, transition.sign * transition.slope(SPACE_TIME, before, moved)
 
 
 def excess_variance(transition: Transition, theta: Array, periods: int) -> Array:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
 from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Autoregressive
 from bayes_mex.numerics.probing import Operator, Probes, other_signs
+from bayes_mex.numerics.sparse_products import product
 
 _STEPS = 40
 
@@ -47,17 +49,18 @@ def arnoldi(operator: Operator, start: Array, steps: int) -> tuple[Array, Array]
 
 def quadrature(matrix: Sparse, blocks: Iterable[Array], steps: int = _STEPS) -> Rule:
     """The rule for the sum over blocks V of <V, f(W) V>."""
-    nodes, weights = [], []
-    for block in blocks:
-        reduced = arnoldi(matrix.__matmul__, block, steps)[1]
+
+    def rule(block: Array) -> tuple[Array, Array]:
+        reduced = arnoldi(partial(product, matrix), block, steps)[1]
         for size in range(len(reduced), 0, -1):  # a nearly defective matrix has weights that cancel
             values, vectors = np.linalg.eig(reduced[:size, :size])
             if np.linalg.cond(vectors) < 1e12:
                 share = vectors[0] * np.linalg.solve(vectors, np.eye(size)[0])
                 if np.abs(share).sum() < 1e6:
                     break
-        nodes.append(values)
-        weights.append(np.vdot(block, block) * share)
+        return values, np.vdot(block, block) * share
+
+    nodes, weights = zip(*threads.mapped(rule, blocks), strict=True)
     return Rule(np.concatenate(nodes), np.concatenate(weights))
 
 

@@ -11,6 +11,7 @@ from bayes_mex.checks.remedies import Remedy
 from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import check_choice
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
@@ -119,7 +120,8 @@ class StaticPanel(SpatialPanel, spatial.RegressionModel):
         With random effects or gaps, both need a model without `lag` and `error`, and both then cluster.
         """
         check_choice("robust", robust, (False, True))
-        return self.engine.estimate(self, robust, cluster)
+        with threads.limited(None):
+            return self.engine.estimate(self, robust, cluster)
 
     @property
     def remedies(self) -> Mapping[str, Remedy]:

@@ -12,9 +12,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse.csgraph
 
 from bayes_mex.components.process import Process
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics import threads
+from bayes_mex.numerics.arrays import Array, are_equal, chunks
 from bayes_mex.numerics.filters import DENSE_EIGENVALUES, Exponential, across
 from bayes_mex.numerics.probing import Operator, Probes
 
@@ -57,11 +59,26 @@ class Transition:
     @cached_property
     def shared(self) -> bool:
         """Whether Φ is a function of one weights matrix."""
-        return not (self.lag and self.space_time) or (self.lag.matrix != self.space_time.matrix).nnz == 0
+        return not (self.lag and self.space_time) or are_equal(self.lag.matrix, self.space_time.matrix)
 
     @cached_property
     def probes(self) -> Probes:
         return Probes([f.matrix for f in self.filters.values()], colours=128 if self.n < 20_000 else 32)
+
+    @cached_property
+    def nearest(self) -> Array:
+        """Units by probes: the unit that each element of M @ probes stands for, or a negative number if none."""
+        if self.small:
+            return np.broadcast_to(np.arange(self.n), (self.n, self.n))
+        matrices = [abs(f.matrix) for f in self.filters.values()]
+        graph = sum(matrices[1:], matrices[0])
+        graph = (graph + graph.T).tocsr()
+        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        options = {"unweighted": True, "min_only": True, "return_predecessors": True}
+        sources = (np.flatnonzero(probe) for block in self.probes.blocks() for probe in block.T)
+        return np.column_stack(
+            [scipy.sparse.csgraph.dijkstra(graph, indices=own, **options)[2] for own in sources]
+        )
 
     def whole(self, free: Array) -> Array:
         """θ from its free elements, along the last axis."""
@@ -81,6 +98,22 @@ class Transition:
 
     def solve(self, which: int, value: Any, x: Array, transpose: bool = False) -> Array:
         return across(self.filters[which].solve, value, x, transpose) if which in self.filters else x
+
+    def slope(self, which: int, x: Array, filtered: Array) -> Array:
+        return self.filters[which].slope(x.reshape(self.n, -1), filtered.reshape(self.n, -1)).reshape(x.shape)
+
+    def at_each(self, which: int, values: Array, x: Array) -> Array:
+        """The filter of each value, along a new first axis."""
+        if which not in self.filters or self.small:
+            return np.array([self.apply(which, value, x) for value in values])
+        flat, own = x.reshape(self.n, -1), self.filters[which]
+        result = np.empty((len(values), *flat.shape))
+
+        def fill(part: slice) -> None:
+            result[..., part] = own.path(flat[:, part], 0.0).each(values)
+
+        threads.mapped(fill, chunks(flat.shape[1], self.n, 400_000))
+        return result.reshape(len(values), *x.shape)
 
     def derivatives(self, which: int, x: Array, filtered: Array) -> tuple[Array, Array]:
         pair = self.filters[which].derivatives(x.reshape(self.n, -1), filtered.reshape(self.n, -1))
