@@ -39,12 +39,13 @@ def _without_heights(axes: Any) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def _density(values: Array) -> tuple[Array, Array]:
-    """Points and a kernel estimate at them. Equal values give a vertical line."""
+def _density(values: Array, bandwidth: float | str = "experimental") -> tuple[Array, Array, float]:
+    """Points, a kernel estimate at them, and its bandwidth. Equal values give a vertical line."""
     values = values[np.isfinite(values)]
     if np.ptp(values) == 0:
-        return values[[0, 0]], np.array([0.0, 1.0])
-    return array_stats.kde(values)[:2]
+        return values[[0, 0]], np.array([0.0, 1.0]), 1.0
+    points, heights, used = array_stats.kde(values, bw=bandwidth)
+    return points, heights, float(used)
 
 
 def _distribution(values: Array) -> tuple[Array, Array]:
@@ -111,7 +112,7 @@ def prior_and_posterior(
     }
     grid = Grid(list(draws))
     for axes, name, values in zip(grid.panels, draws, draws.to_numpy().T, strict=True):
-        axes.plot(*_density(values), **styles["Posterior"])
+        axes.plot(*_density(values)[:2], **styles["Posterior"])
         if name in priors:
             margin = np.ptp(values) / 4
             points = np.linspace(values.min() - margin, values.max() + margin, 200)
@@ -125,16 +126,18 @@ def prior_and_posterior(
 @styled
 def predictive(observed: pd.Series, replicated: Array) -> Any:
     """The outcome's distribution against replicated ones, a row each."""
-    axes, discrete = single(), bool((replicated == np.round(replicated)).all())
-    curve, drawstyle = (_distribution, "steps-post") if discrete else (_density, "default")
-    for values in replicated:
-        axes.plot(*curve(values), color="C0", alpha=0.25, linewidth=1, drawstyle=drawstyle)
-    axes.plot(*curve(observed.to_numpy(dtype=float)), color="black", drawstyle=drawstyle)
-    if discrete:
+    axes, samples = single(), [*replicated, observed.to_numpy(dtype=float)]
+    if (replicated == np.round(replicated)).all():
+        curves, drawstyle = [_distribution(values) for values in samples], "steps-post"
         axes.set_ylabel("Share at or below")
         axes.locator_params("x", integer=True)
     else:
+        bandwidth = _density(samples[-1])[2]  # curves that are smoothed alike differ only by their data
+        curves, drawstyle = [_density(values, bandwidth)[:2] for values in samples], "default"
         _without_heights(axes)
+    for curve in curves[:-1]:
+        axes.plot(*curve, color="C0", alpha=0.25, linewidth=1, drawstyle=drawstyle)
+    axes.plot(*curves[-1], color="black", drawstyle=drawstyle)
     axes.set_xlabel(str(observed.name))
     keys = [Line2D([], [], color="black", label="Observed"), Line2D([], [], color="C0", label="Replicated")]
     axes.legend(handles=keys)

@@ -18,7 +18,6 @@ from bayes_mex.errors import BayesMexError, check_count, suggestion
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.missing import summarize_missing
-from bayes_mex.results.model import impacts_of
 from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, spread_findings, summarize
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -145,7 +144,7 @@ class Posterior:
     @working("Computing impacts")
     def impacts(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect)."""
-        return self.run.summarize(impacts_of(self.model, self.run.draws), "Impacts", prob, kind)
+        return self.run.summarize(self.run.impacts(), "Impacts", prob, kind)
 
     @working("Summarising the effects")
     def effects(self, level: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:

@@ -27,7 +27,7 @@ from bayes_mex.results.checking import with_remedies
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.interrupts import interruptible
-from bayes_mex.results.model import Specification
+from bayes_mex.results.model import Specification, impacts_of
 
 EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
 MOST_CELLS = 25_000_000  # draws times observations in an array of the default size: 200 MB
@@ -104,6 +104,18 @@ class Run:
         draws = self.affordable(rows) if draws is None else draws
         check_count("draws", draws)
         return self.draws.thinned(self.chains, draws)
+
+    @cached_property
+    def _impacts(self) -> tuple[pd.DataFrame, list[str]]:
+        with collected() as problems:
+            return impacts_of(self.model, self.draws), problems
+
+    def impacts(self) -> pd.DataFrame:
+        """Of each draw. They are computed once, and their warnings are given each time."""
+        values, problems = self._impacts
+        for problem in problems:
+            warn(problem)
+        return values
 
     @cached_property
     def pointwise(self) -> Callable[[Array], Array]:

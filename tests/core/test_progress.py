@@ -8,7 +8,7 @@ import pytest
 import bayes_mex as bm
 from bayes_mex import progress
 from bayes_mex.numerics import threads
-from bayes_mex.results import comparison, criteria, posterior, reporting, storage
+from bayes_mex.results import comparison, criteria, posterior, reporting, run, storage
 
 pytestmark = pytest.mark.filterwarnings("ignore:Pareto k exceeds")  # Columbus has an outlier
 
@@ -30,7 +30,7 @@ def test_a_quick_step_says_nothing(capsys):
     [
         (lambda fit, _: fit.loo(), criteria, "compute", "Computing LOO"),
         (lambda fit, _: fit.report(), reporting, "report", "Writing the report"),
-        (lambda fit, _: fit.impacts(), posterior, "impacts_of", "Computing impacts"),
+        (lambda fit, _: fit.impacts(), run, "impacts_of", "Computing impacts"),
         (lambda fit, _: fit.predict(draws=2), posterior, "outcomes", "Predicting"),
         (lambda fit, folder: fit.save(folder / "again.nc"), storage, "save", "Saving the fit"),
         (lambda fit, _: bm.compare({"a": fit, "b": fit}), comparison, "_stacking", "Comparing the fits"),
