@@ -27,11 +27,12 @@ class Progress:
             print(message, file=sys.stderr, flush=True)
 
     @contextmanager
-    def step(self, message: str, *, if_slow: bool = False) -> Iterator[None]:
-        """Announce a step, and show every few seconds that it still runs. A step within another is silent."""
-        if not self.enabled or _INSIDE_STEP.get():
-            yield
-            return
+    def step(self, message: str, *, if_slow: bool = False, has_bar: bool = False) -> Iterator[None]:
+        """Announce a step, and show every few seconds that it still runs. A step within another is silent.
+
+        One that `has_bar` shows its own progress where that can be animated.
+        """
+        is_silent = not self.enabled or _INSIDE_STEP.get()
         done, start = threading.Event(), time.monotonic()
 
         def tick() -> None:
@@ -40,9 +41,10 @@ class Progress:
             while not done.wait(_INTERVAL):
                 self.say(f"  still working, {time.monotonic() - start:.0f} s")
 
-        if not if_slow:
+        if not (is_silent or if_slow):
             self.say(message)
-        threading.Thread(target=tick, daemon=True).start()
+        if not (is_silent or (has_bar and self.animated)):
+            threading.Thread(target=tick, daemon=True).start()
         token = _INSIDE_STEP.set(True)
         try:
             yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,11 @@ from bayes_mex.backend.builder import Builder
 from bayes_mex.backend.compat import sampler_model
 from bayes_mex.backend.density import LIKELIHOOD, Density
 from bayes_mex.backend.likelihood import Graph
+from bayes_mex.backend.tape import native
+from bayes_mex.backend.tape.program import Program
 from bayes_mex.components.draws import variable_name
 from bayes_mex.errors import BayesMexError, check_count
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import jacobian
 from bayes_mex.progress import Progress
@@ -73,44 +77,15 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
             raise BayesMexError("The posterior density is zero at the estimate. Check the priors' supports.")
     root = spread
     if builder.laplace and density.size <= _LAPLACE_LIMIT:
-        centre, root = _laplace(density, centre, spread)
-    move = np.dot if root.ndim == 2 else np.multiply
-
-    def whitened(z: Array) -> tuple[float, Array]:
-        value, gradient = density(centre + move(root, z))
-        return value, move(gradient, root)
-
-    compiled = sampler_model(
-        density.size,
-        lambda: whitened,
-        lambda *_: lambda z: {"z": z},
-        [np.dtype(float)],
-        [(density.size,)],
-        ["z"],
-        make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-1, 1, density.size),
+        with progress.step("Finding the posterior's mode", if_slow=True):
+            centre, root = _laplace(density, centre, spread)
+    trace = _run_chains(
+        density.whitened(centre, root, min(threads.allowed(), settings.chains)), settings, rng, progress
     )
-    progress.say(f"Sampling {settings.chains} chains of {settings.draws:,} draws")
-    running = nutpie.sample(
-        compiled,
-        draws=int(settings.draws),
-        tune=int(settings.tune),
-        chains=int(settings.chains),
-        cores=1,  # the density holds the interpreter lock, so more threads only queue for it
-        seed=int(rng.integers(2**31)),
-        target_accept=settings.target_accept,
-        save_warmup=False,
-        progress_bar=progress.animated,
-        blocking=False,
-    )
-    try:
-        trace = running.wait()
-    except BaseException:
-        running.cancel()  # nutpie would otherwise return the draws so far as if they were all
-        raise
-
     z = trace["posterior"]["z"].to_numpy().reshape(-1, density.size)
-    points = centre + move(z, root.T)
-    values = density.named_values(points)
+    points = centre + (z @ root.T if root.ndim == 2 else z * root)
+    with progress.step("Computing the parameters at the draws", if_slow=True):
+        values = density.named_values(points)
     shape, dims = (settings.chains, settings.draws), ("chain", "draw")
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
@@ -122,6 +97,42 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
         variables[name] = ((*dims, *own), value.reshape(*shape, *value.shape[1:]))  # type: ignore[assignment]
         labels |= {dim: list(model.coords[dim]) for dim in own if model.coords.get(dim) is not None}
     return Chains(xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords), density, points)
+
+
+def _run_chains(program: Program, settings: Settings, rng: np.random.Generator, progress: Progress) -> Any:
+    """Each chain has its own stream of random numbers, so the draws are the same for any number of threads."""
+
+    def start(key: int) -> Array:
+        return np.random.default_rng(key).uniform(-1, 1, program.size)
+
+    model = sampler_model(
+        program.size, native.compiled("run"), native.compiled("copy"), program.header, start
+    )
+    with progress.step(f"Sampling {settings.chains} chains of {settings.draws:,} draws", has_bar=True):
+        running = nutpie.sample(
+            model,
+            draws=int(settings.draws),
+            tune=int(settings.tune),
+            chains=int(settings.chains),
+            cores=program.threads,
+            seed=int(rng.integers(2**31)),
+            target_accept=settings.target_accept,
+            save_warmup=False,
+            progress_bar=progress.animated,
+            blocking=False,
+        )
+        try:
+            trace = running.wait()
+        except RuntimeError:  # no chain could start
+            program.raise_failure()
+            raise
+        except BaseException:
+            program.stop()  # or else each chain finishes its draw, of up to a thousand gradients
+            with contextlib.suppress(RuntimeError):
+                running.cancel()
+            raise
+    program.raise_failure()
+    return trace
 
 
 def _complete_seed(builder: Builder) -> dict[str, tuple[Array, Array]]:

@@ -44,7 +44,9 @@ class Sampler:
             return Sampled(first.posterior, first.statistics, first.table_error)
         self.progress.say("The likelihood has another mode, which is sampled too")
         starts = np.array([[each.start.values[name] for name in names] for each in (likelihood, *rivals)])
-        return mixing.in_proportion([first, *map(self._checked, rivals)], starts, names, self.rng)
+        runs = [first, *map(self._checked, rivals)]
+        with self.progress.step("Weighing the modes", if_slow=True):
+            return mixing.in_proportion(runs, starts, names, self.rng)
 
     def _checked(self, likelihood: Likelihood) -> Chains:
         for attempt in range(_ROUNDS):
@@ -52,7 +54,8 @@ class Sampler:
                 graph = Graph.of(self.structure, likelihood, self.extend)
             chains = sample(graph, self.settings, self.rng, self.progress)
             posterior = _with_scalar_cutpoints(chains.posterior)
-            error, better = likelihood.check(Draws.from_posterior(posterior))
+            with self.progress.step("Checking the likelihood at the draws", if_slow=True):
+                error, better = likelihood.check(Draws.from_posterior(posterior))
             if better is None or attempt == _ROUNDS - 1:
                 break
             likelihood = better

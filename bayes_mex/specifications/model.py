@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -24,6 +25,7 @@ from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
 from bayes_mex.errors import BayesMexError, check_choice, check_count, collected, examples, suggestion, warn
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.progress import Progress
 from bayes_mex.report.console import printable
@@ -73,6 +75,17 @@ def _except_rival_modes() -> Iterator[None]:
                 warn(message)
 
 
+def _as_step(method: Callable[..., Any], message: str) -> Callable[..., Any]:
+    """The method with one BLAS thread, so that its rounding is the same on any number of cores, and with progress."""
+
+    @functools.wraps(method)
+    def step(*arguments: Any, **options: Any) -> Any:
+        with threads.limited(None), Progress(True).step(message, if_slow=True):
+            return method(*arguments, **options)
+
+    return step
+
+
 class Model(ABC):
     """A specification bound to its data. A model never changes: its methods return results."""
 
@@ -83,6 +96,11 @@ class Model(ABC):
     estimate_class: ClassVar[type[Estimate]] = Estimate
 
     engine: Any = None  # a paper's own mathematics, for its results
+
+    def __init_subclass__(cls) -> None:
+        for name, message in (("__init__", "Building the model"), ("estimate", "Estimating")):
+            if name in vars(cls):
+                setattr(cls, name, _as_step(vars(cls)[name], message))
 
     def __init__(self, structure: Structure, **arguments: Any) -> None:
         """Call last in a constructor, with its other arguments as plain data, tables and `Weights`.
@@ -143,6 +161,7 @@ class Model(ABC):
         target_accept: float | None = None,
         extend: Callable[[Any], object] | None = None,
         likelihood: str = "table",
+        cores: int | None = None,
         **options: Any,
     ) -> Posterior:
         """Estimate, seed NUTS with the estimate, and sample the posterior.
@@ -166,12 +185,12 @@ class Model(ABC):
         likelihood
             "table" costs the same for each gradient at any n. "direct" samples the model of `to_pymc()`, at
             a cost that grows with the data. A model that has no table is always sampled directly.
+        cores
+            The most threads at work, also in the fit's LOO and report. By default all of this process's
+            cores, or as many as OMP_NUM_THREADS says. The draws do not depend on it.
         options
             Passed to `estimate`. With `cluster=`, the posterior has the clustered spread.
         """
-        from bayes_mex.results.run import Record
-        from bayes_mex.specifications import fitting
-
         check_choice("likelihood", likelihood, ("table", "direct"))
         if _is_adjusted(robust, options) and likelihood == "direct":
             raise BayesMexError(
@@ -184,26 +203,36 @@ class Model(ABC):
         reporter, rng = Progress(progress), np.random.default_rng(seed)
         if "seed" in inspect.signature(self.estimate).parameters:
             options["seed"] = seed
-        with reporter.step("Estimating"), _except_rival_modes():
-            plan = self._plan(robust, hyper, options)
 
-        fast = likelihood == "table"
-        sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
-        if sampled is None:
-            chosen = (self._table(plan) if fast else None) or self._direct(plan)
-            if own := getattr(chosen, "tuning", None):
-                settings = replace(settings, tune=tune or own[0], target_accept=target_accept or own[1])
-            rivals, names = self._rival_tables(plan) if fast else [], [f.name for f in self.structure.filters]
-            sampled = fitting.Sampler(self.structure, extend, settings, rng, reporter).run(
-                chosen, rivals, names
-            )
-        self._complete(sampled, plan, rng)
-        priors, shares = sampled.priors or self.priors, sampled.modes
-        if plan.rivals and not shares:
-            shares = modes.visited_shares(plan.estimate.params, plan.estimate.details, sampled.draws, chains)
-        record = Record(int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, shares)
-        result = fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
-        result.run.progress = reporter
+        from bayes_mex.results.run import Record
+        from bayes_mex.specifications import fitting
+
+        with threads.limited(cores):
+            with reporter.step("Estimating"), _except_rival_modes():
+                plan = self._plan(robust, hyper, options)
+            fast, names = likelihood == "table", [each.name for each in self.structure.filters]
+            with reporter.step("Preparing the likelihood", if_slow=True):
+                sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
+                if sampled is None:
+                    chosen = (self._table(plan) if fast else None) or self._direct(plan)
+                    rivals = self._rival_tables(plan) if fast else []
+            if sampled is None:
+                if own := getattr(chosen, "tuning", None):
+                    settings = replace(settings, tune=tune or own[0], target_accept=target_accept or own[1])
+                sampled = fitting.Sampler(self.structure, extend, settings, rng, reporter).run(
+                    chosen, rivals, names
+                )
+            with reporter.step("Completing and checking the draws", if_slow=True):
+                self._complete(sampled, plan, rng)
+                priors, shares = sampled.priors or self.priors, sampled.modes
+                if plan.rivals and not shares:
+                    found = plan.estimate
+                    shares = modes.visited_shares(found.params, found.details, sampled.draws, chains)
+                record = Record(
+                    int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, shares
+                )
+                result = fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
+        result.run.progress, result.run.cores = reporter, cores
         return result
 
     def simulate(

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bayes_mex.errors import BayesMexError, check_count, collected, warn
 from bayes_mex.numerics import threads
+from bayes_mex.progress import Progress
 from bayes_mex.studies.journal import Journal, describe_design
 from bayes_mex.studies.results import Row, Study
 
@@ -157,7 +158,7 @@ def _client(address: str) -> Any:
 def _replicate(design: Design, seed: int, number: int) -> dict[str, Any]:
     entry: dict[str, Any] = {"replication": number}
     # One BLAS thread gives every worker the same rounding, and keeps workers from crowding each other.
-    with collected() as messages, threads.limited(1):
+    with collected() as messages, threads.limited(1), Progress(False).step("Replicating"):
         try:
             rows = list(design(np.random.default_rng([seed, number])))
             entry["rows"] = [

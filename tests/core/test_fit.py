@@ -1,4 +1,5 @@
 import numpy as np
+import nutpie
 import pandas as pd
 import pymc as pm
 import pytest
@@ -22,11 +23,21 @@ def test_a_seed_gives_the_same_draws(columbus_model, columbus_fit, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_the_draws_are_the_same_for_any_number_of_cores(columbus_model, columbus_fit, monkeypatch):
+    used, original = [], nutpie.sample
+    monkeypatch.setattr(nutpie, "sample", lambda *a, **k: (used.append(k["cores"]), original(*a, **k))[1])
+    for cores in (1, 3, 8):
+        fit = columbus_model.fit(cores=cores, **QUIET)
+        pd.testing.assert_frame_equal(fit.draws(), columbus_fit.draws(), check_exact=True)
+        assert fit.run.cores == cores
+    assert used == [1, 3, 4]
+
+
 def test_another_formula_and_data_set_compile_nothing(columbus_fit):
-    before, w = len(density._COMPILED), bm.datasets.weights("baltimore").normalized("row")
+    before, w = len(density._GRAPHS), bm.datasets.weights("baltimore").normalized("row")
     for formula in ("log(price) ~ 1", "log(price) ~ age + sqft + patio + lotsz"):
         bm.MESS(formula, bm.datasets.load("baltimore"), lag=w, id="id").fit(**QUIET)
-    assert len(density._COMPILED) == before
+    assert len(density._GRAPHS) == before
 
 
 def test_summary_and_intervals(columbus_fit):

@@ -31,7 +31,7 @@ ALLOWED = {
 }
 # Private names of other libraries. Each has a test in test_compat.py, or is documented by Python.
 FOREIGN = {
-    "backend/compat": {"_support_point", "_logprob"},
+    "backend/compat": {"_support_point", "_logprob", "_resolve_dtypes_and_context", "_get_strided_loop"},
     "results/criteria": {"_kind"},
     "data/read/formats": {"_lbllist"},
     "errors": {"_getframe"},

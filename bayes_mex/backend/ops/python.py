@@ -28,15 +28,14 @@ class PythonCall(Differentiated):
         outputs = [pt.tensor(dtype="float64", shape=(length,)) for length in self.lengths]
         return Apply(self, [pt.as_tensor_variable(point).astype("float64")], outputs)
 
-    def evaluate(self, point: Array) -> Any:
-        results = self.function(np.array(point))
-        if len(self.lengths) == 1:
-            return np.array(results, dtype=float).ravel()
-        return tuple(np.array(result, dtype=float).ravel() for result in results)
+    def results(self, point: Array) -> tuple[Array, ...]:
+        found = self.function(np.array(point))
+        return tuple(
+            np.array(each, dtype=float).ravel() for each in (found if len(self.lengths) > 1 else [found])
+        )
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        results = self.evaluate(inputs[0])
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+        for output, result in zip(outputs, self.results(inputs[0]), strict=True):
             output[0] = result
 
 
@@ -72,7 +71,7 @@ def _funcify(op: PythonCall, **_: Any) -> Any:
     signature = vector if len(op.lengths) == 1 else numba.types.UniTuple(vector, len(op.lengths))
 
     def evaluate(point: Array) -> Any:
-        return op.evaluate(point)
+        return op.results(point) if len(op.lengths) > 1 else op.results(point)[0]
 
     @numba_njit
     def call(point: Array) -> Any:
