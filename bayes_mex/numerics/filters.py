@@ -315,7 +315,8 @@ class Autoregressive(Filter):
         return last[1]
 
     def apply(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
-        return product(self._links(transpose), np.asarray(x, dtype=float), -value, x)
+        x = np.asarray(x, dtype=float)
+        return product(self._links(transpose), x, -value, x)
 
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         if isinstance(value, np.ndarray) and value.ndim:

@@ -25,8 +25,10 @@ def band(matrix: Sparse, rows: slice) -> Sparse:
 
 def bands(matrix: Sparse, width: int = 1) -> list[slice]:
     """The rows of a product with so many columns, in an even number of bands or in one."""
-    products = matrix.nnz * (1 if width == 1 else 3 + width // 4)
-    return even_slices(matrix.shape[0], 2 * (products // (2 * BAND_PRODUCTS)) * (matrix.format == "csr"))
+    products = matrix.data.size * (1 if width == 1 else 3 + width // 4)
+    if products < 2 * BAND_PRODUCTS or matrix.format != "csr":
+        return [slice(0, matrix.shape[0])]
+    return even_slices(matrix.shape[0], 2 * (products // (2 * BAND_PRODUCTS)))
 
 
 def product(

@@ -18,6 +18,14 @@ from bayes_mex.data.read.limits import MOST_TERMS, check_memory
 from bayes_mex.errors import BayesMexError
 
 _TRUTHS = pd.Index(["FALSE", "TRUE"])
+ROWS_AT_ONCE = 250_000  # formulaic joins the columns in one call, which Ctrl-C cannot stop
+
+
+def _some(value: Any, rows: slice) -> Any:
+    """Some rows of a variable."""
+    if isinstance(value, Factor):
+        return Factor(value.codes[rows], value.levels)
+    return {key: own[rows] for key, own in value.items()} if isinstance(value, dict) else value[rows]
 
 
 class Coding:
@@ -38,12 +46,21 @@ class Coding:
         if not self.is_fixed:
             self._logical = self._fully_coded(values, logical)
         values = values | {at: self._truths(at, values[at]) for at in self._logical}
-        matrix = self._coded(values, rows, self._spec)
-        if not self.is_fixed:
-            self._spec = matrix.model_spec
-            self._factors = {at for at, value in values.items() if isinstance(value, Factor)}
-            self._labels = [self._column_label(name, values) for name in self._spec.column_names]
-        return np.asarray(matrix, dtype=float).reshape(rows, len(self._labels))
+        matrix = np.empty((0, 0))
+        for start in range(0, max(rows, 1), ROWS_AT_ONCE):
+            part = slice(start, min(start + ROWS_AT_ONCE, rows))
+            count = part.stop - start
+            coded = self._coded({at: _some(value, part) for at, value in values.items()}, count, self._spec)
+            if not self.is_fixed:
+                self._spec = coded.model_spec
+                self._factors = {at for at, value in values.items() if isinstance(value, Factor)}
+                self._labels = [self._column_label(name, values) for name in self._spec.column_names]
+            coded = np.asarray(coded, dtype=float).reshape(count, len(self._labels))
+            if count == rows:
+                return np.asarray(coded)
+            matrix = matrix if start else np.empty((rows, len(self._labels)))
+            matrix[part] = coded
+        return matrix
 
     def _coded(self, values: dict[int, Any], rows: int, spec: Any = None) -> Any:
         """formulaic codes the factors to full rank. It only looks names up, and evaluates no text."""

@@ -16,6 +16,7 @@ import numpy as np
 from bayes_mex.components.process import Process
 from bayes_mex.numerics import tall
 from bayes_mex.numerics.arrays import Array, Projection, orthonormalize
+from bayes_mex.numerics.filters import Path
 from bayes_mex.numerics.optimize import Maximum, distinct, grid_peaks, maximize, search
 from bayes_mex.numerics.two_way import log_gain
 from bayes_mex.specifications.dynamic_panel.adjustment import Adjustment
@@ -96,33 +97,54 @@ class Likelihood:
             self._last = last = self._point(theta.copy())
         return last
 
+    @cached_property
+    def _paths(self) -> dict[int, Path]:
+        """In a large network, the lag's path on y and the space-time term's on y₋₁."""
+        transition, paths = self.transition, {}
+        for which, x in () if transition.small else ((LAG, self.y), (SPACE_TIME, self.before)):
+            if own := transition.common or transition.filters.get(which):
+                paths[which] = own.path(x, 0.0)
+        return paths
+
+    def release(self) -> None:
+        """Free the memory that searches have taken."""
+        self.__dict__.pop("_paths", None)
+
+    def _filtered(self, which: int, value: float, x: Array) -> tuple[Array, ...]:
+        """The filter on its own x, and the two derivatives if the model has that filter."""
+        if which in self._paths:
+            return self._paths[which].with_derivatives(value)
+        filtered, transition = self.transition.apply(which, value, x), self.transition
+        return filtered, *(transition.derivatives(which, x, filtered) if which in transition.filters else ())
+
     def _point(self, theta: Array) -> Point:
         transition, k = self.transition, len(self.basis)
-        lagged = transition.apply(LAG, theta[LAG], self.y)
-        moved = transition.apply(SPACE_TIME, theta[SPACE_TIME], self.before)
-        target = lagged - theta[0] * self.before - transition.sign * (moved - self.before)
-        slopes, curves = [-self.before], {}
-        for which, x, filtered, sign in (
-            (LAG, self.y, lagged, 1),
-            (SPACE_TIME, self.before, moved, -transition.sign),
-        ):
+        # An error filter that commutes with the others acts early: its value is added to theirs.
+        is_early = transition.error is not None and transition.common is not None
+        early = theta[ERROR] * is_early
+        before = self._paths[SPACE_TIME](early) if is_early else self.before
+        columns = transition.apply(ERROR, early, self.columns) if is_early else self.columns
+        lagged, *of_lag = self._filtered(LAG, theta[LAG] + early, self.y)
+        moved, *of_move = self._filtered(SPACE_TIME, theta[SPACE_TIME] + early, self.before)
+        target = lagged - theta[0] * before - transition.sign * (moved - before)
+        slopes, curves = [-before], {}
+        for which, derivatives, sign in ((LAG, of_lag, 1), (SPACE_TIME, of_move, -transition.sign)):
             if which in transition.filters:
-                slope, curve = transition.derivatives(which, x, filtered)
-                curves[k + len(slopes)] = sign * curve
-                slopes.append(sign * slope)
+                curves[k + len(slopes)] = sign * derivatives[1]
+                slopes.append(sign * derivatives[0])
         # The columns are the slopes of the disturbances in β and θ, and last the disturbances themselves.
-        plain = np.concatenate([-self.columns, np.stack([*slopes, target], axis=2)], axis=2)
-        white = transition.apply(ERROR, theta[ERROR], plain) if transition.error else plain
+        plain = np.concatenate([-columns, np.stack([*slopes, target], axis=2)], axis=2)
+        white = plain if is_early else transition.apply(ERROR, theta[ERROR], plain)
         coefficients, residual = Projection(-stacked(white[..., :k])).split(white[..., -1].ravel())
         eps = residual.reshape(self.y.shape)
         size = k + len(transition.free)
         second, first = np.zeros((size, size)), white[..., :-1]
         if curves:
-            pull = transition.apply(ERROR, theta[ERROR], eps, True)
+            pull = eps if is_early else transition.apply(ERROR, theta[ERROR], eps, True)
             for at, curve in curves.items():
                 second[at, at] = np.vdot(pull, curve)
         if transition.error:
-            plain[..., -1], white[..., -1] = target - self.columns @ coefficients, eps
+            plain[..., -1], white[..., -1] = target - columns @ coefficients, eps
             slope = transition.slope(ERROR, plain, white)
             second[-1] = second[:, -1] = residual @ stacked(slope)
             second[-1, -1] = np.vdot(eps, transition.derivatives(ERROR, plain[..., -1], eps)[1])

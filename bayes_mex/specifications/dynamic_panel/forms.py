@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from bayes_mex.components.process import MatrixExponential
-from bayes_mex.numerics.arrays import Array, are_equal
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.powers import Powers
 from bayes_mex.specifications.dynamic_panel.transition import ERROR, LAG, PERSISTENCE, SPACE_TIME, Transition
 
@@ -47,17 +47,16 @@ def _series(transition: Transition, theta: Array, count: int) -> list[Form] | No
 
     They are the forms of a matrix that shifts a series by one power.
     """
-    first, *others = transition.filters.values()
-    if transition.small or not transition.mess or not all(are_equal(first.matrix, f.matrix) for f in others):
+    if (common := transition.common) is None:
         return None
-    shift = MatrixExponential(first.norm * scipy.sparse.eye_array(_ORDERS, k=-1, format="csr"))
+    shift = MatrixExponential(common.norm * scipy.sparse.eye_array(_ORDERS, k=-1, format="csr"))
     filters = (shift if at in transition.filters else None for at in (LAG, SPACE_TIME, ERROR))
     formal = Transition(_ORDERS, *filters, mess=True, dynamic=True, two_way=False)
     forms = list(stepwise(formal, theta, np.eye(_ORDERS, 1), count))
     sizes = np.abs(np.hstack([form for *_, form in forms]))
     tails = np.cumsum(sizes[::-1], axis=0)[::-1]
     terms = max(1, int((tails > 1e-17 * tails[0]).sum(axis=0).max()))
-    if terms > _ORDERS - 8 or not tails[0].max() <= _LARGEST_SUM * max(first.norm, 1):
+    if terms > _ORDERS - 8 or not tails[0].max() <= _LARGEST_SUM * max(common.norm, 1):
         return None
     return [(which, lag, form[:terms, 0]) for which, lag, form in forms]
 
@@ -69,13 +68,14 @@ class Forms:
         self._transition, self._theta, self._count = transition, theta, count
         self._series = _series(transition, theta, count)
         # This also makes any sparse factors in the caller's thread, which then owns their memory.
-        self._gains = [form.mean() for *_, form in self(np.ones((transition.n, 1)))]
+        self._gains = (
+            [] if transition.small else [form.mean() for *_, form in self(np.ones((transition.n, 1)))]
+        )
 
     def __call__(self, block: Array) -> Iterator[Form]:
-        if self._series is None:
+        if self._series is None or (own := self._transition.common) is None:
             yield from stepwise(self._transition, self._theta, block, self._count)
             return
-        own = next(iter(self._transition.filters.values()))
         forms = Powers(own.matrix, own.norm, block).combined(np.array([form[2] for form in self._series]))
         for (which, lag, _), form in zip(self._series, forms, strict=True):
             yield which, lag, form

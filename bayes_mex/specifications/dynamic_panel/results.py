@@ -189,6 +189,7 @@ def estimate_panel(model: Specification, method: str, kind: str, robust: bool) -
     else:
         at = likelihood.at(engine.transition.whole(ends[0].point))
         values = np.r_[likelihood.basis @ at.coefficients, list(details["roots"][0].values()), at.sigma]
+        likelihood.release()
         root, errors = _covariance(engine, at, method, kind, reweighted)
         details |= errors
         if not np.isfinite(root).all():

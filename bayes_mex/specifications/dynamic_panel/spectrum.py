@@ -15,6 +15,8 @@ from bayes_mex.numerics.probing import Operator, Probes, other_signs
 from bayes_mex.numerics.sparse_products import product
 
 _STEPS = 40
+LONG_VECTORS = 20_000  # from this length on, reading the basis costs more than the products
+_WORST_CONDITION = 1e4
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,21 @@ class Rule:
         return (values @ self.weights).real
 
 
-def arnoldi(operator: Operator, start: Array, steps: int) -> tuple[Array, Array]:
-    """An orthonormal basis (a row each) of a block's Krylov space, and the operator's matrix on it."""
+def arnoldi(operator: Operator, start: Array, steps: int, memory: int | None = None) -> tuple[Array, Array]:
+    """An orthonormal basis (a row each) of a block's Krylov space, and the operator's matrix on it.
+
+    With `memory`, each vector is orthogonal only to so many before it.
+    """
     basis, matrix = np.empty((steps + 1, start.size)), np.zeros((steps + 1, steps))
     basis[0] = start.ravel() / np.linalg.norm(start)
     for step in range(steps):
-        vector = operator(basis[step].reshape(start.shape)).ravel().copy()
+        vector = operator(basis[step].reshape(start.shape)).flatten()
         size = before = np.linalg.norm(vector)
+        earlier = slice(0 if memory is None else max(0, step + 1 - memory), step + 1)
         for _ in range(2):
-            shares = basis[: step + 1] @ vector
-            vector -= shares @ basis[: step + 1]
-            matrix[: step + 1, step] += shares
+            shares = basis[earlier] @ vector
+            vector -= shares @ basis[earlier]
+            matrix[earlier, step] += shares
             if (size := np.linalg.norm(vector)) > 0.3 * before:
                 break
         if size <= 1e-10 * before:
@@ -47,11 +53,25 @@ def arnoldi(operator: Operator, start: Array, steps: int) -> tuple[Array, Array]
     return basis[:steps], matrix[:steps]
 
 
+def _by_short_recurrence(operator: Operator, start: Array, steps: int) -> Array | None:
+    """Arnoldi's matrix without a pass over the whole basis in each step, or None if that would lose digits.
+
+    Where W is nearly symmetric, a basis with a memory of two is nearly orthogonal, and one Cholesky factor mends it.
+    """
+    basis, matrix = arnoldi(operator, start, steps + 1, memory=2)
+    gram = basis @ basis.T
+    if len(gram) <= steps or not np.linalg.cond(gram) < _WORST_CONDITION:
+        return None
+    factor = np.linalg.cholesky(gram).T
+    return np.asarray((factor @ matrix[:, :-1])[:-1] @ np.linalg.inv(factor[:-1, :-1]))
+
+
 def quadrature(matrix: Sparse, blocks: Iterable[Array], steps: int = _STEPS) -> Rule:
     """The rule for the sum over blocks V of <V, f(W) V>."""
+    operator, (first, *others) = partial(product, matrix), blocks
 
-    def rule(block: Array) -> tuple[Array, Array]:
-        reduced = arnoldi(partial(product, matrix), block, steps)[1]
+    def rule(block: Array, reduced: Array | None) -> tuple[Array, Array]:
+        reduced = arnoldi(operator, block, steps)[1] if reduced is None else reduced
         for size in range(len(reduced), 0, -1):  # a nearly defective matrix has weights that cancel
             values, vectors = np.linalg.eig(reduced[:size, :size])
             if np.linalg.cond(vectors) < 1e12:
@@ -60,7 +80,13 @@ def quadrature(matrix: Sparse, blocks: Iterable[Array], steps: int = _STEPS) -> 
                     break
         return values, np.vdot(block, block) * share
 
-    nodes, weights = zip(*threads.mapped(rule, blocks), strict=True)
+    # The first block shows whether the short recurrence suits this matrix.
+    trial = _by_short_recurrence(operator, first, steps) if others and first.size >= LONG_VECTORS else None
+    rules = threads.mapped(
+        lambda block: rule(block, None if trial is None else _by_short_recurrence(operator, block, steps)),
+        others,
+    )
+    nodes, weights = zip(rule(first, trial), *rules, strict=True)
     return Rule(np.concatenate(nodes), np.concatenate(weights))
 
 

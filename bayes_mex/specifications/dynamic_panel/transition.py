@@ -62,6 +62,14 @@ class Transition:
         return not (self.lag and self.space_time) or are_equal(self.lag.matrix, self.space_time.matrix)
 
     @cached_property
+    def common(self) -> Process | None:
+        """One filter that stands for all, if they are exponentials of one large W. They then commute."""
+        if self.small or not (self.mess and self.filters):
+            return None
+        first, *others = self.filters.values()
+        return first if all(are_equal(first.matrix, other.matrix) for other in others) else None
+
+    @cached_property
     def probes(self) -> Probes:
         return Probes([f.matrix for f in self.filters.values()], colours=128 if self.n < 20_000 else 32)
 
