@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from harness import import_everything, measure, ratio, rscript, run, timed
+from lattices import lattice
 
 import bayes_mex as bm
 from bayes_mex.numerics.filters import Exponential
-from bayes_mex.studies.networks import rook
 
 HOUSE_FORMULA = (
     "log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(tla) + beds + factor(syear)"
@@ -23,7 +23,7 @@ REPEATS = 3
 
 def simulate(n: int, regressors: int = 5) -> tuple[str, pd.DataFrame, bm.Weights]:
     rows = next(rows for rows in range(math.isqrt(n), 0, -1) if n % rows == 0)
-    rng, w = np.random.default_rng(0), rook(rows, n // rows).normalized("row")
+    rng, w = np.random.default_rng(0), lattice(rows, n // rows)
     data = pd.DataFrame(rng.normal(size=(n, regressors))).add_prefix("x")
     formula = "y ~ " + " + ".join(data.columns)
     data["y"] = Exponential(w.sparse).solve(-0.5, 1 + data.to_numpy().sum(axis=1) + rng.normal(size=n))

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 from harness import import_everything, measure, ratio, run, timed
+from lattices import lattice
 
 import bayes_mex as bm
-from bayes_mex.studies import networks
 from bayes_mex.studies.designs.dynamic import simulate_panel
 
 TRUTH = {"x": 1.0, "tau": -0.6, "alpha_lag": -0.3, "alpha_space_time": 0.15, "alpha_error": -0.3}
 
 
-def lattice(rows: int, columns: int) -> list[Any]:
-    """Row-normalised queen and rook contiguity."""
-    return [make(rows, columns).normalized("row").matrix for make in (networks.queen, networks.rook)]
+def queen_and_rook(rows: int, columns: int) -> list[Any]:
+    return [lattice(rows, columns, corners).sparse for corners in (True, False)]
 
 
 def simulate(weights: Any, periods: int) -> Any:
@@ -46,7 +45,7 @@ def counties() -> dict[str, Any]:
 
 def estimate(rows: int, columns: int, periods: int, distinct: bool) -> dict[str, Any]:
     """The M-estimate with its OPMD errors, on queen contiguity or on queen, rook and queen."""
-    queen, rook = lattice(rows, columns)
+    queen, rook = queen_and_rook(rows, columns)
     build = simulate((queen, rook if distinct else queen, queen), periods)
     seconds, found = timed(lambda: build().estimate())
     return {"seconds": seconds} | figures(found)
@@ -60,7 +59,7 @@ def printed() -> dict[str, Any]:
     sys.path.insert(0, str(Path(__file__).parent.parent))
     from tests.dynamic.dense import printed_score
 
-    queen, rook = lattice(20, 20)
+    queen, rook = queen_and_rook(20, 20)
     model = simulate((queen, rook, queen), 7)()
     likelihood, start = model.engine.likelihood, model.engine.likelihood.maxima[0].point
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import json
 import os
 import resource
@@ -22,8 +23,11 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def import_everything() -> None:
     """Imports are left out of the timings."""
-    import bayes_mex.specifications.fitting
+    import bayes_mex
 
+    # The released package, which some jobs also time, has this module in another folder.
+    folder = "inference" if importlib.util.find_spec("bayes_mex.inference") else "specifications"
+    importlib.import_module(f"bayes_mex.{folder}.fitting")
     for name in bayes_mex.__all__:
         getattr(bayes_mex, name)
 
