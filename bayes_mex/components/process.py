@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bayes_mex.numerics.iterative import Probed
 
 Factors = Callable[[float, float], Factor]  # of a ratio of standard deviations and the process's value
+_FEWEST_SHARED_CELLS = 50_000  # a smaller factorisation spends its time in Python
 LOGDET_REACH, _LOGDET_NODES = 8.0, 193  # the table covers ρ to within 2e-7 of its bound
 # Matrix-exponential effects are dense up to the first size, and up to the second where probes would be coarse.
 DENSE_EFFECTS, DENSE_TANGLED_EFFECTS = 2_000, 4_000
@@ -91,6 +92,11 @@ class Process(Filter):
     @property
     def is_probed(self) -> bool:
         """Whether `factors` iterates with probe vectors, so that each one is costly and not quite exact."""
+        return False
+
+    @property
+    def has_concurrent_factors(self) -> bool:
+        """Whether threads can make `factors` side by side, once `logdets` has seen their values, and gain by it."""
         return False
 
     @property
@@ -236,6 +242,10 @@ class Autoregression(Process, Autoregressive):
     @cached_property
     def bands(self) -> factorisations.Bands:
         return factorisations.Bands(self.matrix)
+
+    @property
+    def has_concurrent_factors(self) -> bool:
+        return _FEWEST_SHARED_CELLS <= self.bands.offsets[-1] <= factorisations.WIDEST_BANDS
 
     def factors(self, counts: Array) -> Factors:
         narrow = self.bands.offsets[-1] <= factorisations.WIDEST_BANDS

@@ -15,9 +15,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics import blas
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Filter
 from bayes_mex.numerics.sparse_lu import sparse_lu
@@ -145,14 +146,12 @@ class Bands:
         for start, size, following in zip(self.offsets, self.sizes[:-1], self.sizes[1:], strict=False):
             square = cells[start : start + size**2].reshape(size, size, order="F")
             if below:
-                square = blas.dsyrk(-1.0, below[-1], 1.0, square, lower=1, overwrite_c=1)
-            square, failed = lapack.dpotrf(square, lower=1, overwrite_a=1, clean=0)
-            if failed:
-                raise np.linalg.LinAlgError("The effects' precision is singular.")
+                blas.subtract_square(square, below[-1])
+            blas.cholesky(square)
             squares.append(square)
             if following:
-                part = cells[start + size**2 :][: size * following].reshape(following, size, order="F")
-                below.append(blas.dtrsm(1.0, square, part, side=1, lower=1, trans_a=1, overwrite_b=1))
+                below.append(cells[start + size**2 :][: size * following].reshape(following, size, order="F"))
+                blas.divide(below[-1], square, transpose=True)
         return squares, below
 
 
@@ -167,12 +166,12 @@ class Banded(Factor):
 
     def _forward(self, columns: Array) -> list[Array]:
         """L⁻¹ columns, block by block and transposed."""
-        ordered, parts = columns[self._bands.order], []  # type: ignore[var-annotated]
-        for at, block in enumerate(self._bands.blocks):
-            part = ordered[block].T
+        ordered = np.ascontiguousarray(columns[self._bands.order], dtype=float)
+        parts = [ordered[block].T for block in self._bands.blocks]
+        for at, part in enumerate(parts):
             if at:
-                part = blas.dgemm(-1.0, parts[-1], self._below[at - 1], 1.0, part, trans_b=1, overwrite_c=1)
-            parts.append(blas.dtrsm(1.0, self._squares[at], part, side=1, lower=1, trans_a=1, overwrite_b=1))
+                part -= (self._below[at - 1] @ parts[at - 1].T).T
+            blas.divide(part, self._squares[at], transpose=True)
         return parts
 
     def _solve(self, columns: Array) -> Array:
@@ -182,8 +181,8 @@ class Banded(Factor):
         parts = self._forward(columns)
         for at in reversed(range(len(parts))):
             if at < len(self._below):
-                parts[at] = blas.dgemm(-1.0, parts[at + 1], self._below[at], 1.0, parts[at], overwrite_c=1)
-            parts[at] = blas.dtrsm(1.0, self._squares[at], parts[at], side=1, lower=1, overwrite_b=1)
+                parts[at] -= (self._below[at].T @ parts[at + 1].T).T
+            blas.divide(parts[at], self._squares[at], transpose=False)
             result[self._bands.order[self._bands.blocks[at]]] = parts[at].T
         return result
 

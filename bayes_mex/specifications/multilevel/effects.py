@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_mex.components.probing_errors import warn_of_leave_one_out
 from bayes_mex.errors import warn
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
 from bayes_mex.numerics.krylov import Operator, conjugate_gradients
@@ -19,6 +20,7 @@ from bayes_mex.specifications.multilevel.tiers import Tier
 
 _TILE, _TILE_NODES = 0.5, 6  # leave-one-out moments are interpolated on tiles of this width, to about 1e-5
 _EXACT_REGIONS = 150
+_BATCHES_A_TURN = 16  # their noise is drawn in order, and then the cores share them
 
 
 def split(tiers: Sequence[Tier], stacked: Array) -> list[Array]:
@@ -66,21 +68,31 @@ def draw_effects(
     """
     tiers, counts = marginal.tiers, marginal.counts[:, None]
     result = np.empty((len(sigma), sum(tier.size for tier in tiers)))
-    order, unsolved = np.argsort(hyper.values[0], kind="stable"), 0  # like draws take like numbers of steps
+    order = np.argsort(hyper.values[0], kind="stable")  # like draws take like numbers of steps
     process = tiers[0].process
-    batches = process.batches if process else chunks
+    parts = (process.batches if process else chunks)(len(sigma), tiers[0].size, 60_000)
     inverses = process.rough_inverses(marginal.counts) if process else None
-    for part in batches(len(sigma), tiers[0].size, 60_000):
+
+    def with_noise(part: slice) -> tuple[Array, Array, Array]:
         at = order[part]
+        return (
+            at,
+            rng.standard_normal((len(counts), len(at))),
+            rng.standard_normal((result.shape[1], len(at))),
+        )
+
+    def draw(batch: tuple[Array, Array, Array]) -> int:
+        at, noise, shocks = batch
         ratios, values = hyper.ratios[:, at], hyper.values[:, at]
         system = _System(tiers, counts, ratios, values, inverses(ratios[0], values[0]) if inverses else None)
-        noise = np.sqrt(counts) * rng.standard_normal((len(counts), len(at)))
-        data = counts * marginal.residual_means(beta[:, at]) / sigma[at] + noise
-        solved, failed = system.solve(
-            system.gather(data, split(tiers, rng.standard_normal(result[at].T.shape)))
-        )
+        data = counts * marginal.residual_means(beta[:, at]) / sigma[at] + np.sqrt(counts) * noise
+        solved, failed = system.solve(system.gather(data, split(tiers, shocks)))
         result[at] = (solved * sigma[at] * np.repeat(system.ratios, [t.size for t in tiers], axis=0)).T
-        unsolved += failed
+        return failed
+
+    unsolved = 0
+    for turn in chunks(len(parts), 1, _BATCHES_A_TURN):
+        unsolved += sum(threads.mapped(draw, map(with_noise, parts[turn])))
     if unsolved:
         warn(f"The effects of {unsolved:,} draws are approximate: their spatial parameters are extreme.")
     return [np.ascontiguousarray(part.T) for part in split(tiers, result.T)]

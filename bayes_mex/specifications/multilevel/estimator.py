@@ -90,10 +90,8 @@ class Search:
         end = climb(lambda x: self.value(self._placed(start, x)), start[self.free], _STEP)
         return Maximum(self._placed(start, end.point), end.value, end.converged)
 
-    def maximum(self, start: Array | None = None) -> Found:
-        """The global maximum, or with `start` the nearest."""
-        if start is not None:
-            return self._settled([self.climb(start)])
+    def maximum(self) -> Found:
+        """The global maximum."""
         point = np.column_stack([np.full(len(self.tiers), 0.5), np.zeros(len(self.tiers))])
         for at in reversed(range(1, len(self.tiers))):
             point = self.scan(point, at)[0][1]

@@ -64,8 +64,6 @@ def _exponential(exponent: Array, norm: float) -> Array:
     result = np.zeros((size, size))
     for i in range(size):
         result[i, i] = 1.0
-    if norm == 0.0:
-        return result
     squarings = int(math.log(1.0 + 4.0 * min(norm, 1e6)) / math.log(2.0)) + 1
     for order in range(12, 0, -1):
         result = np.dot(exponent, result)
@@ -82,7 +80,7 @@ def _exponential(exponent: Array, norm: float) -> Array:
 def _coarse_root(
     network: Array, exponential: Array, scale_at: Array, value_at: Array, hyper: Array
 ) -> tuple[Array, Array]:
-    """The root of the coarse effects' covariance, and each block's derivative in its spatial parameter."""
+    """The root of the coarse effects' covariance, and K: each block's derivative in its parameter is root @ K."""
     size, norm = len(network), 0.0
     autoregression, exponent, signed = np.zeros((size, size)), np.zeros((size, size)), np.zeros((size, size))
     for i in range(size):
@@ -98,34 +96,35 @@ def _coarse_root(
         autoregression[i, i] = 1.0
         norm = max(norm, row_sum)
     _invert(autoregression)
-    root = np.dot(autoregression, _exponential(exponent, norm))
+    root = np.dot(autoregression, _exponential(exponent, norm)) if norm else autoregression.copy()
     for i in range(size):
         for j in range(size):
             root[i, j] *= hyper[scale_at[j]]
-    return root, np.dot(np.dot(autoregression, signed), root)
+    return root, np.dot(autoregression, signed)
 
 
 @helper
 def _factorize(upper: Array, prior: Array) -> Array:
-    """Overwrite `upper` with U, where U'U is its sum with `prior`, and return U⁻ᵀ."""
+    """Overwrite `upper` with U, where U'U is its sum with `prior`, and return U⁻ᵀ.
+
+    Row i of [U, U⁻ᵀ] is zero but for the columns i to size + i. It is found from four earlier rows at a time.
+    """
     size = len(upper)
-    inverse = np.zeros((size, size))
+    rows, row, inverse = np.zeros((size + 3, 2 * size)), np.empty(size + 1), np.zeros((size, size))
     for i in range(size):
-        inverse[i, i] = 1.0
         for j in range(size):
-            upper[i, j] = upper[i, j] + prior[i, j] if j >= i else 0.0
-    for i in range(size):
-        pivot, here, known = math.sqrt(upper[i, i]), upper[i], inverse[i]
+            row[j] = upper[i, i + j] + prior[i, i + j] if i + j < size else 0.0
+        row[size] = 1.0
+        for k in range(0, i, 4):
+            a, b, c, d = rows[k, i:], rows[k + 1, i:], rows[k + 2, i:], rows[k + 3, i:]
+            of_a, of_b, of_c, of_d = a[0], b[0], c[0], d[0]
+            for j in range(size + 1):
+                row[j] -= of_a * a[j] + of_b * b[j] + of_c * c[j] + of_d * d[j]
+        scale, found = 1.0 / math.sqrt(row[0]), rows[i, i:]
+        for j in range(size + 1):
+            found[j] = scale * row[j]
         for j in range(size):
-            here[j] /= pivot
-            known[j] /= pivot
-        for row in range(i + 1, size):
-            # Slices that start at the diagonal let the compiler vectorise the loop.
-            factor, later, source, unknown = here[row], upper[row, row:], here[row:], inverse[row]
-            for j in range(len(later)):
-                later[j] -= factor * source[j]
-            for j in range(i + 1):
-                unknown[j] -= factor * known[j]
+            upper[i, j], inverse[i, j] = rows[i, j], rows[i, size + j]
     return inverse
 
 
@@ -180,7 +179,7 @@ def _collapsed(
     last = units + k
     packed = np.dot(weights, loadings)
     triangle = _unpack(packed, order, sigma)
-    root, root_slope = _coarse_root(network, exponential, scale_at, value_at, hyper)
+    root, rates = _coarse_root(network, exponential, scale_at, value_at, hyper)
     spread = np.dot(coarse, root)
     columns = np.empty((order, last + 1))
     for i in range(order):
@@ -189,6 +188,7 @@ def _collapsed(
         columns[i, last] = target[i]
     design = np.dot(triangle, columns)
     upper = np.dot(design.T, design)
+    coarse_products = upper[:units].copy()
     inverse = _factorize(upper, prior)
 
     logp, solution = np.empty(()), np.zeros(k + 1)
@@ -210,17 +210,21 @@ def _collapsed(
         d_hyper[0] = -n.item() / sigma
         for i in range(k):
             d_z[i] = -z[i]
-    d_design = np.dot(design, np.dot(inverse.T, adjoint))
+    d_products = np.dot(inverse.T, adjoint)
+    d_design = np.dot(design, d_products)
     d_hyper[0] -= _unpack_backwards(triangle, np.dot(d_design, columns.T), packed) / sigma
     d_weights = np.dot(loadings, packed)
     d_weights[0] = 0.0 if len(d_solution) else 1.0
-    d_columns = np.dot(triangle.T, d_design)
-    spread_slope = np.dot(coarse, root_slope)
     for i in range(order):
-        d_target[i] = d_columns[i, last]
-        for j in range(units):
-            d_hyper[scale_at[j]] += d_columns[i, j] * spread[i, j] / hyper[scale_at[j]]
-            d_hyper[value_at[j]] += d_columns[i, j] * spread_slope[i, j]
+        for j in range(i, order):
+            d_target[j] += triangle[i, j] * d_design[i, last]
+    d_mixing = np.dot(
+        coarse_products, d_products[:units].T
+    )  # in a matrix that multiplies the root from the right
+    for j in range(units):
+        d_hyper[scale_at[j]] += d_mixing[j, j] / hyper[scale_at[j]]
+        for i in range(units):
+            d_hyper[value_at[j]] += d_mixing[i, j] * rates[i, j]
     return logp, solution, d_weights, d_hyper, d_target, d_z
 
 

@@ -7,7 +7,7 @@ regressors as further columns with a normal prior. Nothing but the constructor d
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +15,13 @@ import scipy.linalg
 import scipy.sparse
 
 from bayes_mex.errors import BayesMexError
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, chunks, orthonormalize
 from bayes_mex.numerics.factorisations import Factor
 from bayes_mex.specifications.multilevel.tiers import Tier
 
 Slice = tuple[Array, float]  # the upper Cholesky factor of the basis's cross-products, and a log-determinant
+KEPT_SLICES = 40
 
 
 @dataclass(frozen=True)
@@ -119,13 +121,25 @@ class Marginal(Hierarchy):
 
     def slice(self, ratio: float, value: float) -> Slice:
         """The cross-products with the finest level integrated out."""
-        key = (abs(float(ratio)), float(value))
-        if (found := self._slices.get(key)) is None:
-            if len(self._slices) > 40:
-                self._slices.clear()
+        return self.slices([(ratio, value)])[0]
+
+    def slices(self, pairs: Iterable[Sequence[float]]) -> list[Slice]:
+        """At several ratios and values, which the cores may share. The newest `KEPT_SLICES` are kept."""
+
+        def computed(key: tuple[float, float]) -> Slice:
             factor = self.factor(*key)
-            found = np.linalg.cholesky(self._within + factor.gram(self._between)).T, factor.logdet
-            self._slices[key] = found
+            return np.linalg.cholesky(self._within + factor.gram(self._between)).T, factor.logdet
+
+        keys, process = [(abs(float(ratio)), float(value)) for ratio, value in pairs], self.tiers[0].process
+        new = [key for key in dict.fromkeys(keys) if key not in self._slices]
+        if len(new) > 1 and process is not None and process.has_concurrent_factors:
+            process.logdets(value for _, value in new)
+            self._slices.update(zip(new, threads.mapped(computed, new), strict=True))
+        else:
+            self._slices.update(zip(new, map(computed, new), strict=True))
+        found = [self._slices[key] for key in keys]
+        for key in list(self._slices)[:-KEPT_SLICES]:
+            del self._slices[key]
         return found
 
     def system(self, hyper: Hyper, given: Slice | None = None) -> tuple[Array, float]:

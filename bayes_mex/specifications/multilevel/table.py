@@ -7,7 +7,6 @@ rows over that diagonal. They are then positive definite everywhere, and keep th
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -17,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.axes import Axis, Link, box, linked
 from bayes_mex.numerics.chebyshev import Table, interpolate, nodes
-from bayes_mex.specifications.multilevel.marginal import Marginal, Slice
+from bayes_mex.specifications.multilevel.marginal import KEPT_SLICES, Marginal, Slice
 
 _DROP = 13.0  # the box ends where the log-posterior has fallen this far
 _MOST_RANK = 200
@@ -69,16 +68,24 @@ def find_axes(
     limits = np.array([[axis.low, axis.high] for axis in widest])
     centre = np.clip(linked(widest, start), *limits.T)
 
-    @functools.cache
-    def height(cell: tuple[int, ...]) -> float:
-        point = np.clip(centre + steps * cell, *limits.T)
-        ratio, value = _parameters(widest, point)
-        log_jacobian = point[0] - (math.log(process.link.slope(value)) if process else 0.0)
-        # The prior of the lowest cell is that of all the ratios below it.
-        return density(max(ratio, smallest), value) + log_jacobian
+    known: dict[tuple[int, ...], float] = {}
+
+    def highest(cells: Sequence[tuple[int, ...]]) -> float:
+        new = [cell for cell in cells if cell not in known]
+        for part in chunks(len(new), 1, KEPT_SLICES):
+            points = np.clip(centre + steps * np.array(new[part]), *limits.T)
+            # The prior of the lowest cell is that of all the ratios below it.
+            pairs = [
+                (max(ratio, smallest), value) for ratio, value in (_parameters(widest, p) for p in points)
+            ]
+            marginal.slices(pairs)
+            for cell, point, (ratio, value) in zip(new[part], points, pairs, strict=True):
+                log_jacobian = point[0] - (math.log(process.link.slope(value)) if process else 0.0)
+                known[cell] = density(ratio, value) + log_jacobian
+        return max(known[cell] for cell in cells)
 
     ends = np.zeros((len(widest), 2), dtype=int)
-    top, grown = height((0,) * len(widest)), True
+    top, grown = highest([(0,) * len(widest)]), True
     while grown:
         grown = False
         for axis, side in np.ndindex(ends.shape):
@@ -89,7 +96,7 @@ def find_axes(
                 range(end, end + 1) if at == axis else range(low, high + 1)
                 for at, (low, high) in enumerate(ends)
             ]
-            edge = max(map(height, itertools.product(*cells)))
+            edge = highest(list(itertools.product(*cells)))
             top = max(top, edge)
             if edge > top - _DROP:
                 ends[axis, side] += outward
@@ -132,12 +139,17 @@ class FinestTable:
         grids = [nodes(axis.centre, axis.half, count) for axis, count in zip(axes, sizes, strict=True)]
         values = np.empty((*sizes, 1 + len(rows)))
         # The ratio varies fastest, because the factorisations of one spatial parameter share their work.
-        for cell in (backwards[::-1] for backwards in np.ndindex(*sizes[::-1])):
-            point = [grid[at] for grid, at in zip(grids, cell, strict=True)]
-            triangle, logdet = marginal.slice(*_parameters(axes, point))
-            pivots = triangle.diagonal()
-            packed = np.where(rows == columns, np.log(pivots)[rows], triangle[rows, columns] / pivots[rows])
-            values[cell] = np.append(-logdet / 2, packed * scale)
+        cells = [backwards[::-1] for backwards in np.ndindex(*sizes[::-1])]
+        pairs = [
+            _parameters(axes, [grid[at] for grid, at in zip(grids, cell, strict=True)]) for cell in cells
+        ]
+        for part in chunks(len(cells), 1, KEPT_SLICES):
+            for cell, (triangle, logdet) in zip(cells[part], marginal.slices(pairs[part]), strict=True):
+                pivots = triangle.diagonal()
+                packed = np.where(
+                    rows == columns, np.log(pivots)[rows], triangle[rows, columns] / pivots[rows]
+                )
+                values[cell] = np.append(-logdet / 2, packed * scale)
         tolerance = 3e-5 / effort**4
         table = interpolate(values, *box(axes)).trimmed(tolerance)
         shapes = _row_space(table.flat[:, 1:], tolerance)
