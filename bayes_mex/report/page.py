@@ -62,7 +62,8 @@ def table(values: pd.DataFrame, most: int = _MOST_ROWS, periods: Sequence[str] |
 
 
 def figure(drawn: Any, caption: str) -> str:
-    drawn.savefig(image := io.BytesIO(), format="png", dpi=130)
+    # The default compression takes far longer, for an image that is a tenth smaller.
+    drawn.savefig(image := io.BytesIO(), format="png", dpi=130, pil_kwargs={"compress_level": 3})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     picture = f'<img src="{source}" width="{drawn.get_figwidth() * 100:.0f}" alt="{escape(caption)}">'
     return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
