@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from cross_section import HOUSE_FORMULA, REPEATS, house, simulate, timed_lagmess
+from cross_section import HOUSE_FORMULA, REPEATS, house, simulate, timed_in_r
 from harness import import_everything, measure, ratio, run, timed
 
 import bayes_mex as bm
@@ -39,7 +39,7 @@ def with_gaps(data: pd.DataFrame, outcome: str, share: float) -> pd.DataFrame:
 
 
 def house_lagmess() -> dict[str, Any]:
-    return timed_lagmess(HOUSE_FORMULA, *house())
+    return timed_in_r(HOUSE_FORMULA, *house())
 
 
 def house_fit(options: dict[str, str]) -> dict[str, Any]:

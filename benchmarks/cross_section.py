@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import import_everything, measure, ratio, rscript, run, timed
+from harness import empty_caches, import_everything, measure, ratio, rscript, run, timed
 from lattices import lattice
 
 import bayes_mex as bm
@@ -44,24 +44,33 @@ def fit(n: int, regressors: int = 5) -> dict[str, Any]:
 
 
 def lagmess(n: int) -> dict[str, Any]:
-    return timed_lagmess(*simulate(n))
+    return timed_in_r(*simulate(n))
 
 
-def timed_lagmess(formula: str, data: pd.DataFrame, w: bm.Weights) -> dict[str, Any]:
-    """The weights are row-normalised and binary, in the order of the rows."""
+def timed_in_r(
+    formula: str,
+    data: pd.DataFrame,
+    w: bm.Weights,
+    call: str = "lagmess",
+    more: str = "",
+    repeats: int = REPEATS,
+) -> dict[str, Any]:
+    """A fit of spatialreg's, with `more` arguments. The weights are row-normalised and binary, in the rows' order."""
     with tempfile.TemporaryDirectory() as folder:
         links = w.sparse.tocoo()
         data.to_csv(Path(folder, "data.csv"))
         pd.DataFrame({"from": links.row + 1, "to": links.col + 1}).to_csv(Path(folder, "links.csv"))
-        seconds, alpha = rscript(f"""
+        seconds, loglik, *spatial = rscript(f"""
             suppressMessages(library(spatialreg))
             data <- read.csv("{folder}/data.csv"); links <- read.csv("{folder}/links.csv")
             nb <- structure(unname(split(links$to, links$from)), class = "nb", region.id = 1:{w.n})
             w <- spdep::nb2listw(nb)
-            seconds <- replicate({REPEATS}, system.time(found <<- lagmess({formula}, data, w))[["elapsed"]])
-            cat(median(seconds), found$alpha, "\\n")
+            once <- function() found <<- {call}({formula}, data, w{more})
+            seconds <- replicate({repeats}, system.time(once())[["elapsed"]])
+            spatial <- c(found[["alpha"]], found[["rho"]], found[["lambda"]])
+            cat(format(c(median(seconds), logLik(found), spatial), digits = 12), "\\n")
         """)
-    return {"seconds": seconds, "alpha": alpha}
+    return {"seconds": seconds, "loglik": loglik, "spatial": spatial}
 
 
 def house() -> tuple[pd.DataFrame, bm.Weights]:
@@ -71,7 +80,7 @@ def house() -> tuple[pd.DataFrame, bm.Weights]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        empty = empty_caches(cache)
         first, other = measure(fit, 400, **empty), measure(fit, 400, 9, **empty)
 
         def median(function: Any, n: int) -> pd.Series:

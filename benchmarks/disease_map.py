@@ -52,7 +52,7 @@ def ours() -> dict[str, Any]:
     def fit(draws: int, **options: Any) -> Any:
         level = bm.Level("county", weights, "bym2")
         model = bm.Multilevel("y ~ x + offset(log(expected))", data, levels=level, family="poisson")
-        return model.fit(draws, CHAINS, seed=1, progress=False, **options)
+        return model.fit(draws, CHAINS, seed=1, progress=False, cores=1, **options)
 
     with collected():  # this one only compiles
         fit(4, tune=1)

@@ -6,6 +6,7 @@ is instead a TransformedPanel of as many units in five periods.
 
 from __future__ import annotations
 
+import functools
 import sys
 import tempfile
 from pathlib import Path
@@ -68,8 +69,8 @@ def gradients(family: str, regions: int) -> dict[str, Any]:
             np.concatenate(part, axis=None) for part in zip(*graph.builder.seed.values(), strict=True)
         )
         points = np.random.default_rng(0).normal(centre, 0.1 * spread, (200, density.size))
-        density(points[0])
-        seconds = min(timed(lambda: [density(x)[0] for x in points])[0] for _ in range(5))  # noqa: B023
+        program = density.whitened(np.zeros(density.size), np.ones(density.size), cores=1)
+        seconds = min(timed(functools.partial(program.at_rows, points))[0] for _ in range(5))
         figures[name] = 1e6 * seconds / len(points)
     return figures
 

@@ -61,7 +61,10 @@ def lme4() -> float:
     with tempfile.TemporaryDirectory() as folder:
         data.merge(regions, on="city").to_csv(file := Path(folder) / "data.csv", index=False)
         fit = f"lmer(y ~ {' + '.join(TERMS)} + (1 | city) + (1 | prefecture), d, REML = FALSE)"
-        code = f"suppressMessages(library(lme4)); d <- read.csv('{file}'); t <- system.time({fit}); cat(t[1] + t[2])"
+        timing = f"system.time({fit})[['elapsed']]"
+        code = (
+            f"suppressMessages(library(lme4)); d <- read.csv('{file}'); cat(median(replicate(3, {timing})))"
+        )
         return rscript(code)[0]
 
 
@@ -119,7 +122,7 @@ def main() -> None:
         "at most 2",
     )
     full = measure(posterior, PEOPLE)
-    ratio("posterior, seconds", full["seconds"], "about 120")
+    ratio("posterior over lme4's non-spatial fit", full["seconds"] / peer, "at most 10")
     ratio("posterior, GB", full["peak_gb"], "about 2")
     ratio("least ESS of a hyperparameter", min(full["ess_bulk"], full["ess_tail"]), "at least 400")
     ratio("largest R-hat of a hyperparameter, less 1", full["r_hat"] - 1, "at most 0.01")

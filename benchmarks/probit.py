@@ -45,7 +45,7 @@ def fit(process: str, strength: float) -> dict[str, Any]:
     import_everything()
     with collected():
         simulate(process, strength).fit(4, 1, 1, progress=False, tune=1)
-    seconds, found = timed(lambda: simulate(process, strength).fit(DRAWS, CHAINS, 1, progress=False))
+    seconds, found = timed(lambda: simulate(process, strength).fit(DRAWS, CHAINS, 1, progress=False, cores=1))
     return figures(seconds, found.draws().to_numpy())
 
 

@@ -30,6 +30,7 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.progress import Progress
 from bayes_mex.report.console import printable
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.interrupts import interruptible
 from bayes_mex.results.missing import Laws
 from bayes_mex.results.model import rebuilt
 from bayes_mex.specifications.plan import Plan, Sampled
@@ -80,7 +81,7 @@ def _as_step(method: Callable[..., Any], message: str) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def step(*arguments: Any, **options: Any) -> Any:
-        with threads.limited(None), Progress(True).step(message, if_slow=True):
+        with threads.limited(None), Progress(True).step(message, if_slow=True), interruptible():
             return method(*arguments, **options)
 
     return step
@@ -207,7 +208,7 @@ class Model(ABC):
         from bayes_mex.results.run import Record
         from bayes_mex.specifications import fitting
 
-        with threads.limited(cores):
+        with threads.limited(cores), interruptible():
             with reporter.step("Estimating"), _except_rival_modes():
                 plan = self._plan(robust, hyper, options)
             fast, names = likelihood == "table", [each.name for each in self.structure.filters]
