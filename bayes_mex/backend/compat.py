@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow
 import pytensor
 from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.link.numba.cache import compile_numba_function_src
+
+from bayes_mex.numerics.arrays import Array
 
 register_log_density = _logprob.register
 register_support_point = _support_point.register
@@ -27,9 +30,9 @@ def caches_on_disk() -> bool:
     return bool(pytensor.config.numba__cache)
 
 
-def cached_function(source: str, name: str, known: dict[str, Any], key: str) -> Callable[..., Any]:
-    """The function that a source defines. numba will keep its code under `key`, in PyTensor's compile folder."""
-    return compile_numba_function_src(source, name, known, cache_key=key)
+def cached_function(source: str, name: str, known: dict[str, Any]) -> Callable[..., Any]:
+    """The function that a source defines. numba will keep its code under its name, in PyTensor's compile folder."""
+    return compile_numba_function_src(source, name, known, cache_key=name)
 
 
 class StridedLoop(NamedTuple):
@@ -82,3 +85,16 @@ def sampler_model(size: int, density: Any, store: Any, data: Any, start: Callabl
         "dims": {},
     }
     return CompiledPyMCModel(**dict.fromkeys(field.name for field in fields(CompiledPyMCModel)) | given)
+
+
+def sampled_columns(trace: Any, statistics: Iterable[str]) -> tuple[Array, dict[str, Array]]:
+    """The draws of `z`, a row each, and statistics by chain and draw, from nutpie's raw trace without its tuning."""
+    draws, steps = trace.get_arrow_trace()
+    tuning = int(steps[0].column("tuning").to_numpy().sum())
+
+    def column(batch: Any, name: str) -> Any:
+        return pyarrow.array(batch.column(name)).slice(tuning)
+
+    z = np.concatenate([column(chain, "z").flatten().to_numpy() for chain in draws])
+    found = {name: np.array([column(chain, name).to_numpy(False) for chain in steps]) for name in statistics}
+    return z.reshape(len(steps) * (steps[0].num_rows - tuning), -1), found

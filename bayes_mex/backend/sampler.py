@@ -12,7 +12,7 @@ import scipy.optimize
 import xarray as xr
 
 from bayes_mex.backend.builder import Builder
-from bayes_mex.backend.compat import sampler_model
+from bayes_mex.backend.compat import sampled_columns, sampler_model
 from bayes_mex.backend.density import LIKELIHOOD, Density
 from bayes_mex.backend.likelihood import Graph
 from bayes_mex.backend.tape import native
@@ -79,16 +79,14 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
     if builder.laplace and density.size <= _LAPLACE_LIMIT:
         with progress.step("Finding the posterior's mode", if_slow=True):
             centre, root = _laplace(density, centre, spread)
-    trace = _run_chains(
-        density.whitened(centre, root, min(threads.allowed(), settings.chains)), settings, rng, progress
-    )
-    z = trace["posterior"]["z"].to_numpy().reshape(-1, density.size)
+    program = density.whitened(centre, root, min(threads.allowed(), settings.chains))
+    z, steps = sampled_columns(_run_chains(program, settings, rng, progress), _STATISTICS)
     points = centre + (z @ root.T if root.ndim == 2 else z * root)
     with progress.step("Computing the parameters at the draws", if_slow=True):
         values = density.named_values(points)
     shape, dims = (settings.chains, settings.draws), ("chain", "draw")
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    statistics = {new: (dims, trace["sample_stats"][old].to_numpy()) for old, new in _STATISTICS.items()}
+    statistics = {new: (dims, steps[old]) for old, new in _STATISTICS.items()}
     statistics[LIKELIHOOD] = dims, values.pop(LIKELIHOOD).reshape(shape)
     variables = {variable_name(name): (dims, np.full(shape, value)) for name, value in builder.held.items()}
     labels: dict[str, Any] = {}
@@ -117,7 +115,7 @@ def _run_chains(program: Program, settings: Settings, rng: np.random.Generator, 
             cores=program.threads,
             seed=int(rng.integers(2**31)),
             target_accept=settings.target_accept,
-            save_warmup=False,
+            return_raw_trace=True,
             progress_bar=progress.animated,
             blocking=False,
         )

@@ -31,8 +31,13 @@ def test_nutpie_samples_a_compiled_function():
     program = Program(tape.calls, z, tape.copy(logp), tape.copy(tape.apply(np.negative, z)))
     functions = native.compiled("run"), native.compiled("copy")
     model = compat.sampler_model(1, *functions, program.header, lambda _: np.zeros(1) + 0.5)
-    trace = nutpie.sample(model, chains=1, seed=1, progress_bar=False)
+    options = {"chains": 2, "seed": 1, "progress_bar": False}
+    trace, raw = (nutpie.sample(model, return_raw_trace=raw, **options) for raw in (False, True))
     assert float(trace["posterior"]["z"].std()) == pytest.approx(1, abs=0.15)
+    draws, steps = compat.sampled_columns(raw, ["diverging", "logp"])
+    np.testing.assert_array_equal(draws, trace["posterior"]["z"].to_numpy().reshape(-1, 1))
+    for name, values in steps.items():
+        np.testing.assert_array_equal(values, trace["sample_stats"][name].to_numpy(), strict=True)
 
 
 def test_numpy_gives_the_c_loop_of_a_ufunc():
@@ -44,9 +49,7 @@ def test_numpy_gives_the_c_loop_of_a_ufunc():
 
 def test_numba_keeps_a_generated_function_in_pytensors_folder():
     def function():
-        source = compat.cached_function(
-            "def twice(x): return 2 * x", "twice", {"__name__": __name__}, "twice"
-        )
+        source = compat.cached_function("def twice(x): return 2 * x", "twice", {"__name__": __name__})
         return numba.cfunc("float64(float64)", cache=True)(source)
 
     assert function().ctypes(2.0) == 4

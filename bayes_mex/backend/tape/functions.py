@@ -6,7 +6,7 @@ import ctypes
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -116,25 +116,11 @@ def of_kernel(
     The sizes are the arguments' shapes, end to end, and the strides are the results'. With a null address
     for a result, its shape is written there instead.
     """
-    sizes, shapes = (map(f"{name}[{{}}]".format, itertools.count()) for name in ("sizes", "shapes"))
-
-    def shape(words: Any, length: int) -> str:
-        return "".join(f"{word}, " for word in itertools.islice(words, length))
-
-    arguments = [
-        f"carray(untyped(addresses[{at}]), ({shape(sizes, ndim)}), np.{np.dtype(dtype).type.__name__})"
-        for at, (dtype, ndim) in enumerate(given)
-    ]
-    names = [f"result_{at}" for at in range(len(dimensions))]
-    lines = [f"{', '.join(names)} = kernel({', '.join(arguments)})"]
-    for at, (name, ndim) in enumerate(zip(names, dimensions, strict=True), len(given)):
-        expected = f"({shape(shapes, ndim)})"
-        lines += [
-            f"if not addresses[{at}]: {f'{expected} = {name}.shape' if ndim else 'pass'}",
-            f"elif {f'{expected} == {name}.shape' if ndim else 'True'}: store({name}, addresses[{at}])",
-            "else: return 0",
-        ]
-    source = "\n    ".join(["def entry(context, addresses, sizes, shapes, extra):", *lines, "return 1"])
+    body = _entry_body(given, dimensions)
+    identity = body, kernel.__qualname__, *map(source_key, (kernel.__module__, __name__, native.__name__))
+    # All entries have one signature, so only their names keep their cached symbols apart.
+    name = f"entry_{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+    source = "\n    ".join([f"def {name}(context, addresses, sizes, shapes, extra):", *body])
     options = {"error_model": "numpy", "fastmath": _REORDERED}
     known = {
         "__name__": __name__,
@@ -144,9 +130,30 @@ def of_kernel(
         "store": _store,
         "kernel": numba.njit(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options),
     }
-    identity = source, kernel.__qualname__, *map(source_key, (kernel.__module__, __name__, native.__name__))
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()
-    entry = numba.cfunc(native.LOOP, cache=compat.caches_on_disk(), **options)(
-        compat.cached_function(source, "entry", known, key)
-    )
+    function = compat.cached_function(source, name, known)
+    entry = numba.cfunc(native.LOOP, cache=compat.caches_on_disk(), **options)(function)
     return Function(entry.address, entry, success=1)  # numba returns zero after an exception
+
+
+def _entry_body(given: Sequence[tuple[str, int]], dimensions: Sequence[int]) -> list[str]:
+    """The lines of a function that calls `kernel` on the arrays at some addresses, and stores its results."""
+    sizes, shapes = (map(f"{name}[{{}}]".format, itertools.count()) for name in ("sizes", "shapes"))
+
+    def shape(words: Iterator[str], length: int) -> str:
+        return "(" + "".join(f"{word}, " for word in itertools.islice(words, length)) + ")"
+
+    arguments = [
+        f"carray(untyped(addresses[{at}]), {shape(sizes, ndim)}, np.{np.dtype(dtype).type.__name__})"
+        for at, (dtype, ndim) in enumerate(given)
+    ]
+    names = [f"result_{at}" for at in range(len(dimensions))]
+    lines = [f"{', '.join(names)} = kernel({', '.join(arguments)})"]
+    for at, (name, ndim) in enumerate(zip(names, dimensions, strict=True), len(given)):
+        address, expected = f"addresses[{at}]", shape(shapes, ndim)
+        if ndim:
+            lines += [
+                f"if not {address}: {expected} = {name}.shape",
+                f"if {expected} != {name}.shape: return 0",
+            ]
+        lines.append(f"if {address}: store({name}, {address})")
+    return [*lines, "return 1"]
