@@ -25,6 +25,7 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.components.varying import Varying
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, Sparse, orthonormalize
+from bayes_mex.numerics.awaiting import LONG_DENSE, Awaited
 from bayes_mex.numerics.cholesky import Cholesky, Pattern
 
 _MOST_MODES = 150  # effects up to which a matrix-exponential level is sampled in its eigenvectors
@@ -40,7 +41,10 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> Modes:
         """Exact if scaling the rows makes the weights symmetric, as it does for normalised mutual ones."""
-        dense = matrix.toarray()
+        return Awaited(lambda: cls._of_dense(matrix.toarray()), matrix.shape[0] >= LONG_DENSE).result
+
+    @classmethod
+    def _of_dense(cls, dense: Array) -> Modes:
         mutual = (dense > 0) & (dense.T > 0)
         logs = np.log(np.where(mutual, dense, 1.0))
         laplacian = np.diag(mutual.sum(axis=1)) - mutual

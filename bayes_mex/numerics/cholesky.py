@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.sparse_lu import sparse_lu
+from bayes_mex.numerics.sparse_lu import SparseLU
 
 
 def factorize(starts: Array, rows: Array, by_row: Array, places: Array, ends: Array, entries: Array) -> Array:
@@ -142,7 +142,7 @@ class Pattern:
         both = (both + both.T).astype(float)
         leading = both[: n - trailing][:, : n - trailing]
         dominant = leading + scipy.sparse.diags_array(leading.sum(axis=1) + 1)
-        first = sparse_lu(dominant, pivoting=0.0).perm_c if n > trailing else []
+        first: Any = SparseLU(dominant, pivoting=0.0).column_places if n > trailing else []
         self.place = np.r_[first, np.arange(n - trailing, n)].astype(np.int64)
         self.order = np.argsort(self.place)
         ordered = scipy.sparse.csr_array(both[self.order][:, self.order])

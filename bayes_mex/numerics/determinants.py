@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,20 +12,16 @@ import scipy.sparse
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.cholesky import Pattern, compiled_kernel
-from bayes_mex.numerics.sparse_lu import sparse_lu
+from bayes_mex.numerics.sparse_lu import SparseLU
 
 FEWEST_UNITS = 10_000  # below this, SuperLU takes less time than compiling, or starting threads
 THIN = 24  # entries a unit in both factors, up to which SuperLU spends its time on bookkeeping
 _PIVOTING = 0.01  # the smallest pivot, as a share of the largest entry below it
 
 
-def autoregressive_lu(matrix: Sparse, value: float) -> Any:
+def autoregressive_lu(matrix: Sparse, value: float) -> SparseLU:
     """SuperLU's factors of I − ρW."""
-    return sparse_lu(scipy.sparse.eye_array(matrix.shape[0]) - value * matrix, _PIVOTING)
-
-
-def _logdet(factors: Any) -> float:
-    return float(np.log(np.abs(factors.U.diagonal())).sum())
+    return SparseLU(scipy.sparse.eye_array(matrix.shape[0]) - value * matrix, _PIVOTING)
 
 
 def _eliminate(
@@ -83,18 +78,18 @@ class Determinants:
             return None
         links = abs(self.matrix) + abs(self.matrix.T)
         factors = autoregressive_lu(links, 0.5 / (links.sum(axis=1).max() or 1.0))
-        return _Elimination(self.matrix) if factors.nnz <= THIN * self.n else None
+        return _Elimination(self.matrix) if factors.entries <= THIN * self.n else None
 
-    def __call__(self, values: Iterable[float], factorize: Callable[[float], Any]) -> list[float]:
+    def __call__(self, values: Iterable[float], factorize: Callable[[float], SparseLU]) -> list[float]:
         """`factorize` is the caller's own `autoregressive_lu`, which may keep its result for solving."""
         wanted = [float(value) for value in values]
         new = [value for value in dict.fromkeys(wanted) if value not in self._known]
         if len(new) > 1 and self.n >= FEWEST_UNITS and self._elimination is None:
             # SuperLU's memory belongs to the thread that asked for it, so these factors are not kept.
-            found = threads.mapped(lambda value: _logdet(autoregressive_lu(self.matrix, value)), new)
+            found = threads.mapped(lambda value: autoregressive_lu(self.matrix, value).logdet, new)
             self._known.update(zip(new, found, strict=True))
         for value in new:
             if value not in self._known:
                 quick = self._elimination.logdet(value) if self._elimination else math.nan
-                self._known[value] = quick if math.isfinite(quick) else _logdet(factorize(value))
+                self._known[value] = quick if math.isfinite(quick) else factorize(value).logdet
         return [self._known[value] for value in wanted]

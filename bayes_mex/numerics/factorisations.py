@@ -12,7 +12,6 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 from scipy.linalg import lapack
@@ -20,8 +19,9 @@ from scipy.linalg import lapack
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics import blas
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.awaiting import LONG_DENSE, Awaited
 from bayes_mex.numerics.filters import Filter
-from bayes_mex.numerics.sparse_lu import sparse_lu
+from bayes_mex.numerics.sparse_lu import SparseLU
 
 _SMALLEST_BLOCK = 64
 WIDEST_BANDS = 20_000_000  # with more cells than this, sparse LU is faster and far smaller
@@ -82,9 +82,13 @@ class Diagonal(Factor):
 
 def spectrum(inverse: Array, counts: Array) -> tuple[Array, Array]:
     """The eigenvalues of S⁻ᵀ N S⁻¹, and S⁻¹ times its eigenvectors: what `Spectral` needs for any ratio."""
-    seen = np.sqrt(counts[counts > 0, None]) * inverse[counts > 0]
-    precisions, vectors = scipy.linalg.eigh(seen.T @ seen, driver="evd", check_finite=False)
-    return np.maximum(precisions, 0), inverse @ vectors
+
+    def decompose() -> tuple[Array, Array]:
+        seen = np.sqrt(counts[counts > 0, None]) * inverse[counts > 0]
+        precisions, vectors = np.linalg.eigh(seen.T @ seen)
+        return np.maximum(precisions, 0), inverse @ vectors
+
+    return Awaited(decompose, len(inverse) >= LONG_DENSE).result
 
 
 class Spectral(Factor):
@@ -217,8 +221,8 @@ class SparseFactor(Factor):
         self.counts, self._ratio, self._rho, self._filter, self._bands = counts, ratio, rho, spatial, bands
         matrix = scipy.sparse.eye_array(spatial.n) - rho * spatial.matrix
         system = matrix.T @ matrix + scipy.sparse.diags_array(ratio**2 * counts)
-        self._lu = sparse_lu(system, pivoting=0.0)
-        pivots = self._lu.U.diagonal()
+        self._lu = SparseLU(system, pivoting=0.0)
+        pivots = self._lu.pivots
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("The effects' precision is singular.")
         self.logdet = float(np.log(pivots).sum()) - 2 * spatial.logdet(rho)

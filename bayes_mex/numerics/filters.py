@@ -321,7 +321,7 @@ class Autoregressive(Filter):
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         if isinstance(value, np.ndarray) and value.ndim:
             return np.column_stack([self.solve(v, x[:, j], transpose) for j, v in enumerate(value)])
-        return self._factor(float(value)).solve(np.asarray(x, dtype=float), "T" if transpose else "N")
+        return self._factor(float(value)).solve(np.asarray(x, dtype=float), transpose)
 
     def slope(self, x: Array, filtered: Array) -> Array:
         return product(self.matrix, np.asarray(x, dtype=float), -1.0)

@@ -18,7 +18,7 @@ import scipy.sparse
 
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import Filter, filtered_columns
-from bayes_mex.numerics.sparse_lu import sparse_lu
+from bayes_mex.numerics.sparse_lu import SparseLU
 
 _LEAST = 1e-10  # smaller entries of an exponential are left out
 _FILLED = 0.05  # with such a share of nonzeros, sparse factors fill in, and dense ones are faster
@@ -111,8 +111,8 @@ def _factorized(gram: Sparse) -> tuple[Callable[[Array], Array], float]:
         return partial(scipy.linalg.cho_solve, root, check_finite=False), 2 * float(
             np.log(np.diag(root[0])).sum()
         )
-    factors = sparse_lu(gram, pivoting=0.0)
-    return factors.solve, float(np.log(np.abs(factors.U.diagonal())).sum())
+    factors = SparseLU(gram, pivoting=0.0)
+    return factors.solve, factors.logdet
 
 
 class Nuisance:

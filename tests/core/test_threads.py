@@ -1,4 +1,6 @@
 import os
+import queue
+import signal
 import threading
 import time
 
@@ -8,6 +10,7 @@ import threadpoolctl
 import bayes_mex as bm
 from bayes_mex.errors import collected, warn
 from bayes_mex.numerics import threads
+from bayes_mex.numerics.awaiting import Awaited
 
 
 def blas_threads():
@@ -71,3 +74,35 @@ def test_warnings_of_workers_reach_the_collector():
 def test_a_bad_number_of_cores_is_refused(cores):
     with pytest.raises(bm.BayesMexError, match="cores must be a whole number"), threads.limited(cores):
         pass
+
+
+def test_an_interrupt_does_not_wait_for_a_long_call():
+    may_end, ended = threading.Event(), threading.Event()
+
+    def call():
+        signal.raise_signal(signal.SIGINT)
+        may_end.wait(30)
+        ended.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        Awaited(call, is_long=True)
+    assert not ended.is_set()
+    may_end.set()
+
+
+def test_a_long_call_frees_its_result_on_its_own_thread():
+    freed = queue.SimpleQueue()
+
+    class Result:
+        def __init__(self):
+            self.maker = threading.get_ident()
+
+        def __del__(self):
+            freed.put(threading.get_ident())
+
+    awaited = Awaited(Result, is_long=True)
+    maker = awaited.result.maker
+    del awaited
+    assert freed.get(timeout=30) == maker != threading.get_ident()
+    with pytest.raises(ZeroDivisionError):
+        Awaited(lambda: 1 / 0, is_long=True)
