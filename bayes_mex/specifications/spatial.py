@@ -15,7 +15,7 @@ from bayes_mex.checks.remedies import Remedy
 from bayes_mex.errors import BayesMexError, check_choice, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import Table, tabulate_over
-from bayes_mex.numerics.filters import Filter
+from bayes_mex.numerics.filters import Exponential, Filter
 from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.numerics.probing import TOLERATED, Probes, moved_errors
 from bayes_mex.numerics.regression_table import Surface, coefficient_volume
@@ -172,6 +172,11 @@ def precision_diagonal(lag: Filter | None, error: Filter | None, phi: Array, n: 
     filters = [f for f in (lag, error) if f is not None]
     if not filters:
         return tabulate_over(lambda _: np.ones(n), phi, 1.0)
+    if len(filters) == 1 and isinstance(filters[0], Exponential):
+        from bayes_mex.numerics.column_norms import squared_columns  # it imports numba
+
+        if exact := squared_columns(filters[0], float(np.abs(phi).max())):
+            return tabulate_over(exact, phi, 1e-8)
     probes = Probes([f.matrix for f in filters], colours=128)
 
     def precision(point: Array, x: Array) -> Array:

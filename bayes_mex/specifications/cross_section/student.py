@@ -132,7 +132,7 @@ class StudentConditionals:
             starts, rows, entries = self._columns(units[some])
             touched, places = np.unique(rows, return_inverse=True)
             series, coefficients = self._series.columns[touched].T, np.ascontiguousarray(entries.flat)
-            for part in chunks(len(self._sigma), len(touched)):
+            for part in chunks(len(self._sigma), len(touched), 500_000):  # Ctrl-C waits for a kernel
                 errors = self._weights[part] @ series / self._sigma[part, None]
                 basis = entries.basis(self._points[part])
                 result[:, part, some] = conditionals(

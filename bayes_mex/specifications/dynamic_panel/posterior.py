@@ -14,7 +14,7 @@ from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestion, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.posterior import Posterior, working
 from bayes_mex.results.run import interval_name
 from bayes_mex.specifications.dynamic_panel.effects import by_unit, check_level
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
@@ -28,6 +28,7 @@ _SURE = 0.95
 class PanelPosterior(Posterior):
     """What `StaticPanel.fit()` returns."""
 
+    @working("Summarising the effects")
     def effects(self, level: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Each unit's effect μ by id. `level` may name the unit column, as for other models."""
         engine = self.model.engine
@@ -72,6 +73,7 @@ class DynamicPosterior(PanelPosterior):
             facts["Likelihood"] = "conditional, without the adjustment: biased in short panels"
         return facts
 
+    @working("Computing impacts")
     def impacts(self, prob: float = 0.95, kind: str = "eti", horizon: str = "both") -> pd.DataFrame:
         """Average direct, indirect and total effects of each regressor, indexed by (term, effect).
 
@@ -106,6 +108,7 @@ class DynamicPosterior(PanelPosterior):
         table = long if horizon == "long" else side_by_side(short, long)
         return Summary.of(table, Summary.title_of(long), self._stationarity(), notes, folded=self.run.folded)
 
+    @working("Computing responses")
     def responses(
         self, horizon: int = 10, prob: float = 0.95, kind: str = "eti", *, cumulative: bool = False
     ) -> pd.DataFrame:
@@ -117,6 +120,7 @@ class DynamicPosterior(PanelPosterior):
             self._engine.responses(self.run.draws, horizon, cumulative), "Responses", prob, kind
         )
 
+    @working("Plotting")
     def plot_responses(
         self,
         terms: str | Sequence[str] | None = None,
@@ -135,12 +139,14 @@ class DynamicPosterior(PanelPosterior):
         table = self.responses(horizon, prob, cumulative=cumulative).loc[chosen]
         return plot_responses(table, self.model.structure.frame.design.outcome, prob, cumulative)
 
+    @working("Computing the equivalent model")
     def equivalent(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The other process's coefficients with the same average total impacts (Yang 2022, section 2.2)."""
         return self.run.summarize(
             self._engine.equivalent(self.run.draws), "Equivalent coefficients", prob, kind
         )
 
+    @working("Forecasting")
     def forecast(
         self,
         data: Any = None,

@@ -12,7 +12,7 @@ import scipy.special
 from bayes_mex.components.draws import describe
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.posterior import Posterior, working
 from bayes_mex.results.run import interval_name, summarize
 from bayes_mex.specifications.multilevel import regional
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
@@ -55,6 +55,7 @@ class MultilevelPosterior(Posterior):
         table = self._engine.plug_in(self.estimate.params, level, prob, term, flat=True)
         return Summary.of(table, f"{title}, with {100 * prob:g}% empirical-Bayes intervals")
 
+    @working("Summarising the effects")
     def effects(
         self, level: str, prob: float = 0.95, kind: str = "eti", *, term: str | None = None
     ) -> pd.DataFrame:
@@ -64,11 +65,13 @@ class MultilevelPosterior(Posterior):
         """
         return self._table(self._engine.tier(level).column, term, prob, kind)
 
+    @working("Summarising the effects")
     def total_effects(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The total regional effect d, summarised by region id."""
         self._engine.warn_of_omitted_terms()
         return self._table(None, None, prob, kind)
 
+    @working("Computing exceedances")
     def exceedance(self, threshold: float, level: str | None = None) -> pd.Series:
         """The probability that each region's total effect d, or its effect of `level`, exceeds the threshold."""
         if level is None:
@@ -82,6 +85,7 @@ class MultilevelPosterior(Posterior):
         table = self._engine.plug_in(self.estimate.params, level, 0.95, term, flat=True)
         return scipy.special.ndtr((table["mean"] - threshold) / table["sd"]).fillna(0.0).rename("probability")
 
+    @working("Computing risks")
     def risks(
         self,
         level: str | None = None,
@@ -122,6 +126,7 @@ class MultilevelPosterior(Posterior):
         title = f"{name} by {tier.column}, with {interval_name(prob, kind)} intervals and P(above {threshold:.4g})"
         return Summary.of(table.assign(exceedance=(draws > threshold).mean()), title)
 
+    @working("Plotting")
     def plot_risks(
         self,
         shapes: Any,
@@ -141,6 +146,7 @@ class MultilevelPosterior(Posterior):
         empty, column = table["expected"] == 0, id or str(table.index.name)
         return effect_map(shapes, table, empty, name.capitalize(), column, chances, overall, ratios=True)
 
+    @working("Plotting")
     def plot_map(
         self,
         shapes: Any,

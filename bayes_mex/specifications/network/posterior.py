@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mex.components.draws import describe
 from bayes_mex.numerics.arrays import chunks
 from bayes_mex.report.summary import Summary
-from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.posterior import Posterior, working
 from bayes_mex.results.run import interval_name
 from bayes_mex.specifications.network.engine import NetworkEngine
 from bayes_mex.specifications.network.results import influence_title, side_by_side
@@ -28,10 +28,12 @@ class NetworkPosterior(Posterior):
             self.model.structure.frame.terms, self.summary(prob, kind), interval_name(prob, kind)
         )
 
+    @working("Summarising the effects")
     def effects(self, level: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Each group's effect."""
         return super().effects(self._engine.effects.column if level is None else level, prob, kind)
 
+    @working("Computing influence")
     def influence(self, term: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """What a unit shock to each person, or one more unit of a regressor, adds to the group's total outcome."""
         labels, values = self.run.labels, self._engine.influence(self.run.draws, term)

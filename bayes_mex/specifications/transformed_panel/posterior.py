@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.errors import BayesMexError, collected
-from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.posterior import Posterior, working
 from bayes_mex.results.run import summarize
 from bayes_mex.specifications.transformed_panel.engine import TransformedEngine
 from bayes_mex.specifications.transformed_panel.results import TransformedEstimate
@@ -24,6 +24,7 @@ class TransformedPosterior(Posterior):
     def _engine(self) -> TransformedEngine:
         return self.model.engine
 
+    @working("Computing elasticities")
     def elasticities(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """The average of d log y / d log x for each continuous column x."""
         return summarize(self._engine.elasticities(self.run.draws), "Average elasticities", prob, kind)
