@@ -5,6 +5,7 @@ The call must release the interpreter lock and change nothing. After an interrup
 
 from __future__ import annotations
 
+import atexit
 import threading
 import weakref
 from collections.abc import Callable
@@ -13,15 +14,27 @@ from typing import Any, Generic, TypeVar
 Result = TypeVar("Result")
 LONG_DENSE = 1_000  # from this order on, a dense decomposition is long
 
+_KEEPERS: dict[threading.Thread, threading.Event] = {}  # the threads that hold a result, and what releases it
+
 
 def _call_and_keep(box: dict[str, Any], done: threading.Event, released: threading.Event) -> None:
     try:
         box["result"] = box.pop("call")()
     except BaseException as error:
         box["error"] = error
+    _KEEPERS[threading.current_thread()] = released
     done.set()
     released.wait()
     box.clear()
+    del _KEEPERS[threading.current_thread()]
+
+
+@atexit.register
+def _release_all() -> None:
+    """A thread that still holds SuperLU's factors when Python ends makes it print an error and exit with 120."""
+    for thread, released in _KEEPERS.copy().items():
+        released.set()
+        thread.join()
 
 
 class Awaited(Generic[Result]):
