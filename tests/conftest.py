@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -32,3 +34,11 @@ def columbus_model(columbus, contiguity):
 @pytest.fixture(scope="session")
 def columbus_fit(columbus_model):
     return columbus_model.fit(seed=1, progress=False)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A function that sends it. A background job would otherwise ignore the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)

@@ -1,6 +1,5 @@
 """Tapes against PyTensor's own Python code for the same graphs."""
 
-import signal
 import threading
 
 import numpy as np
@@ -128,14 +127,14 @@ def test_an_error_in_a_python_function_reaches_the_caller(good_calls):
         sampled(([None] * good_calls).pop)
 
 
-def test_an_interrupt_stops_the_chains_within_a_draw(monkeypatch):
+def test_an_interrupt_stops_the_chains_within_a_draw(monkeypatch, ctrl_c):
     calls, stopped, stop = [], threading.Event(), Program.stop
     monkeypatch.setattr(Program, "stop", lambda program: (stop(program), stopped.set()))
 
     def interrupt():
         calls.append(None)
         if len(calls) == 40:
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
             stopped.wait(30)
 
     with pytest.raises(KeyboardInterrupt):

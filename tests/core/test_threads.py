@@ -1,6 +1,5 @@
 import os
 import queue
-import signal
 import threading
 import time
 
@@ -76,11 +75,11 @@ def test_a_bad_number_of_cores_is_refused(cores):
         pass
 
 
-def test_an_interrupt_does_not_wait_for_a_long_call():
+def test_an_interrupt_does_not_wait_for_a_long_call(ctrl_c):
     may_end, ended = threading.Event(), threading.Event()
 
     def call():
-        signal.raise_signal(signal.SIGINT)
+        ctrl_c()
         may_end.wait(30)
         ended.set()
 
