@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from command import house_command
 from cross_section import REPEATS, fit
-from estimates import dynamic_estimate
+from dynamic import estimate
 from harness import empty_caches, import_everything, measure, ratio, run, timed
 
 import bayes_mex as bm
@@ -70,7 +70,13 @@ def cold(versions: Versions) -> None:
 
 
 def dynamic(versions: Versions) -> None:
-    ratio("dynamic estimate, 100,000 units", share(versions, dynamic_estimate)["seconds"], "at most 1/3")
+    for version in versions:
+        measure(estimate, 150, 150, 4, False, **version)  # fills the compile cache
+    ratio(
+        "dynamic estimate, 100,000 units",
+        share(versions, estimate, 250, 400, 4, False)["seconds"],
+        "at most 1/3",
+    )
 
 
 def huge(versions: Versions) -> None:

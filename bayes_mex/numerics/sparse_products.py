@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 import scipy.sparse
 
@@ -10,6 +14,18 @@ from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.tall import even_slices
 
 BAND_PRODUCTS = 1_000_000  # a band takes about as long as so many links times one vector
+FEWEST_COMPILED = 500_000  # links times columns. Small models should not wait for a compilation
+_ARE_COMPILED: ContextVar[bool] = ContextVar("are_compiled", default=False)
+
+
+@contextmanager
+def many_products() -> Iterator[None]:
+    """Inside, large products use a faster loop. Loading it takes half a second, which only many of them repay."""
+    token = _ARE_COMPILED.set(True)
+    try:
+        yield
+    finally:
+        _ARE_COMPILED.reset(token)
 
 
 def band(matrix: Sparse, rows: slice) -> Sparse:
@@ -40,6 +56,13 @@ def product(
 ) -> Array:
     """base + factors × (matrix @ x), where an array of factors has one for each column."""
 
+    if (
+        _ARE_COMPILED.get()
+        and matrix.format == "csr"
+        and matrix.data.size * x.size >= FEWEST_COMPILED * len(x) > 0
+    ):
+        return _compiled_product(matrix, x, factors, base, out)
+
     def fill(rows: slice, place: Array | None) -> Array:
         result = band(matrix, rows) @ x
         if factors is not None or place is not None:
@@ -55,3 +78,29 @@ def product(
     whole = np.empty((matrix.shape[0], *x.shape[1:]), np.result_type(matrix.dtype, x)) if out is None else out
     threads.mapped(lambda rows: fill(rows, whole[rows]), parts)
     return whole
+
+
+def _compiled_product(
+    matrix: Sparse, x: Array, factors: float | Array | None, base: Array | None, out: Array | None
+) -> Array:
+    from bayes_mex.numerics.sparse_loop import fill_rows  # it imports numba
+
+    def flat(array: Array) -> Array:
+        return np.ascontiguousarray(array, dtype=float).reshape(-1)
+
+    shape, width = (matrix.shape[0], *x.shape[1:]), x.size // len(x)
+    whole = out if out is not None and out.flags.c_contiguous else np.empty(shape)
+    links = (own.view(f"u{own.itemsize}") for own in (matrix.indptr, matrix.indices))
+    scales = np.full(shape[1:], 1.0 if factors is None else factors).ravel()
+    given = (
+        *links,
+        flat(matrix.data),
+        flat(x),
+        scales,
+        np.zeros(0) if base is None else flat(base),
+        flat(whole),
+    )
+    threads.mapped(lambda rows: fill_rows(rows.start, rows.stop, *given), bands(matrix, (width + 1) // 2))
+    if out is not None and out is not whole:
+        out[...] = whole
+    return whole if out is None else out

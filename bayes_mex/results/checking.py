@@ -15,6 +15,7 @@ from bayes_mex.checks.links import Links
 from bayes_mex.checks.remedies import USUAL
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.structure import Structure
+from bayes_mex.numerics.arrays import are_equal
 from bayes_mex.results.model import Specification
 
 _OPTIONS = {"robust": "robust=True", "cluster": "cluster="}
@@ -59,7 +60,7 @@ def _networks(structure: Structure) -> dict[str, Links]:
         sorted(frame.weights, key=lambda role: role != "error") if not structure.transformation else ()
     ):
         matrix = frame.weights[role].matrix
-        if all((matrix != known.matrix).nnz for known in networks.values()):
+        if not any(are_equal(matrix, known.matrix) for known in networks.values()):
             networks[role] = Links(matrix, frame.periods)
     return networks
 

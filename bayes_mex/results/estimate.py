@@ -14,6 +14,7 @@ import scipy.special
 from bayes_mex.checks.finding import Finding, as_table
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import check_probability, warn
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results import checking
@@ -88,7 +89,8 @@ class Estimate:
         The columns are `statistic`, `p_value`, `passed`, and for a failed check its `consequence` and `remedy`.
         A check fails if its test rejects at 0.5% and the breach is large enough to do harm.
         """
-        return as_table(self._findings())
+        with threads.limited(None):
+            return as_table(self._findings())
 
     def missing_outcomes(self, prob: float = 0.95) -> pd.DataFrame:
         """By id, the mean, sd and interval of each outcome that `missing="integrate"` kept in the model.

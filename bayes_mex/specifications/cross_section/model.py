@@ -30,7 +30,6 @@ from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.weights.matching import id_column, row_ids
 from bayes_mex.data.weights.pairing import Listing
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
@@ -133,8 +132,7 @@ class CrossSection(spatial.RegressionModel):
         assume the model, and its `loglik` is the pairwise one, which gives no AIC.
         """
         check_choice("robust", robust, (False, True))
-        with threads.limited(None):
-            return self.engine.estimate(self, robust, cluster)
+        return self.engine.estimate(self, robust, cluster)
 
     @property
     def equation(self) -> str:

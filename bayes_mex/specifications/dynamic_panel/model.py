@@ -12,7 +12,7 @@ from bayes_mex.checks.remedies import Remedy
 from bayes_mex.data.formula.rank import check_rank
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice
-from bayes_mex.numerics import threads
+from bayes_mex.numerics.sparse_products import many_products
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.specifications.dynamic_panel.anchor import CAPPED, Anchor
 from bayes_mex.specifications.dynamic_panel.base import SpatialPanel
@@ -146,7 +146,7 @@ class DynamicPanel(SpatialPanel):
                 f"robust=True asks for the sandwich, and covariance={covariance!r} is only one of its parts, which "
                 "needs normal errors. Leave out one of the two."
             )
-        with threads.limited(None):
+        with many_products():
             return estimate_panel(self, method, covariance, robust)
 
     def simulate(

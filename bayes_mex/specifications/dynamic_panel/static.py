@@ -11,7 +11,6 @@ from bayes_mex.checks.remedies import Remedy
 from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
 from bayes_mex.errors import check_choice
-from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.regression_table import Surface
 from bayes_mex.results.estimate import Estimate
@@ -120,8 +119,7 @@ class StaticPanel(SpatialPanel, spatial.RegressionModel):
         With random effects or gaps, both need a model without `lag` and `error`, and both then cluster.
         """
         check_choice("robust", robust, (False, True))
-        with threads.limited(None):
-            return self.engine.estimate(self, robust, cluster)
+        return self.engine.estimate(self, robust, cluster)
 
     @property
     def remedies(self) -> Mapping[str, Remedy]:

@@ -14,6 +14,7 @@ from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.numerics.chebyshev import interpolate, nodes
 from bayes_mex.numerics.krylov import Operator, conjugate_gradients
+from bayes_mex.numerics.sparse_products import many_products
 from bayes_mex.results.conditional import Conditionals
 from bayes_mex.specifications.multilevel.marginal import Hyper, Marginal, Smoother
 from bayes_mex.specifications.multilevel.tiers import Tier
@@ -91,8 +92,9 @@ def draw_effects(
         return failed
 
     unsolved = 0
-    for turn in chunks(len(parts), 1, _BATCHES_A_TURN):
-        unsolved += sum(threads.mapped(draw, map(with_noise, parts[turn])))
+    with many_products():
+        for turn in chunks(len(parts), 1, _BATCHES_A_TURN):
+            unsolved += sum(threads.mapped(draw, map(with_noise, parts[turn])))
     if unsolved:
         warn(f"The effects of {unsolved:,} draws are approximate: their spatial parameters are extreme.")
     return [np.ascontiguousarray(part.T) for part in split(tiers, result.T)]
