@@ -45,6 +45,7 @@ def counties() -> dict[str, Any]:
 
 def estimate(rows: int, columns: int, periods: int, distinct: bool) -> dict[str, Any]:
     """The M-estimate with its OPMD errors, on queen contiguity or on queen, rook and queen."""
+    import_everything()
     queen, rook = queen_and_rook(rows, columns)
     build = simulate((queen, rook if distinct else queen, queen), periods)
     seconds, found = timed(lambda: build().estimate())

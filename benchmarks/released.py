@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from command import house_command
 from cross_section import REPEATS, fit
 from dynamic import estimate
 from harness import empty_caches, import_everything, measure, ratio, run, timed
@@ -21,6 +20,15 @@ import bayes_mex as bm
 
 RELEASED, ROOT = "7c009ad", Path(__file__).resolve().parents[1]
 Versions = list[dict[str, str]]  # the environments of the released package and of this one
+
+
+def house_command() -> dict[str, Any]:
+    """The whole process, with its imports and its report."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "bayes_mex", "fit", ROOT / "models" / "house.toml", "--out", folder]
+        return {
+            "seconds": timed(lambda: subprocess.run(words, cwd=folder, capture_output=True, check=True))[0]
+        }
 
 
 def first_fit(kind: str) -> dict[str, Any]:
@@ -41,14 +49,22 @@ def first_fit(kind: str) -> dict[str, Any]:
     return {"seconds": timed(lambda: models[kind]().fit(seed=1, progress=False))[0]}
 
 
-def share(versions: Versions, function: Callable[..., dict[str, Any]], *arguments: Any) -> pd.Series:
-    """Each figure of this package over the released one's."""
-    old, new = (pd.Series(measure(function, *arguments, **version)) for version in versions)
-    return new[["seconds", "peak_gb"]] / old[["seconds", "peak_gb"]]
+def share(
+    versions: Versions, function: Callable[..., dict[str, Any]], *arguments: Any, pairs: int = 1
+) -> pd.Series:
+    """Each figure of this package over the released one's: the median over pairs of runs, since speed drifts."""
+    shares = []
+    for _ in range(pairs):
+        old, new = (pd.Series(measure(function, *arguments, **version)) for version in versions)
+        shares.append(new[["seconds", "peak_gb"]] / old[["seconds", "peak_gb"]])
+    return pd.DataFrame(shares).median()
 
 
 def command(versions: Versions) -> None:
-    ratio("bayes-mex fit models/house.toml", share(versions, house_command)["seconds"], "at most 1/3")
+    for version in versions:
+        measure(house_command, **version)  # fills the compile cache
+    found = share(versions, house_command, pairs=REPEATS)
+    ratio("bayes-mex fit models/house.toml", found["seconds"], "at most 1/3")
 
 
 def warm(versions: Versions) -> None:
@@ -72,11 +88,8 @@ def cold(versions: Versions) -> None:
 def dynamic(versions: Versions) -> None:
     for version in versions:
         measure(estimate, 150, 150, 4, False, **version)  # fills the compile cache
-    ratio(
-        "dynamic estimate, 100,000 units",
-        share(versions, estimate, 250, 400, 4, False)["seconds"],
-        "at most 1/3",
-    )
+    found = share(versions, estimate, 250, 400, 4, False, pairs=REPEATS)
+    ratio("dynamic estimate, 100,000 units", found["seconds"], "at most 1/3")
 
 
 def huge(versions: Versions) -> None:

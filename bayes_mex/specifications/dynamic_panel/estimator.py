@@ -47,6 +47,20 @@ class Point:
         return cross.T @ np.linalg.solve(whole[np.ix_(rest, rest)], cross) - whole[k:-1, k:-1]
 
 
+def _joined(columns: Array, *more: Array) -> Array:
+    """Units by periods by columns, with further columns. Piece by piece, the scattered writes stay in the cache."""
+    k = columns.shape[2]
+    whole = np.empty((*columns.shape[:2], k + len(more)))
+
+    def fill(rows: slice) -> None:
+        whole[rows, :, :k] = columns[rows]
+        for at, column in enumerate(more, k):
+            whole[rows, :, at] = column[rows]
+
+    tall.over_rows(fill, len(whole), tall.width_of(whole, whole))
+    return whole
+
+
 class Likelihood:
     """`y` is units by periods 0 … T, and `regressors` units by periods 1 … T by terms."""
 
@@ -133,7 +147,7 @@ class Likelihood:
                 curves[k + len(slopes)] = sign * derivatives[1]
                 slopes.append(sign * derivatives[0])
         # The columns are the slopes of the disturbances in β and θ, and last the disturbances themselves.
-        plain = np.concatenate([-columns, np.stack([*slopes, target], axis=2)], axis=2)
+        plain = _joined(-columns, *slopes, target)
         white = plain if is_early else transition.apply(ERROR, theta[ERROR], plain)
         coefficients, residual = Projection(-stacked(white[..., :k])).split(white[..., -1].ravel())
         eps = residual.reshape(self.y.shape)
@@ -148,7 +162,7 @@ class Likelihood:
             slope = transition.slope(ERROR, plain, white)
             second[-1] = second[:, -1] = residual @ stacked(slope)
             second[-1, -1] = np.vdot(eps, transition.derivatives(ERROR, plain[..., -1], eps)[1])
-            first = np.concatenate([first, slope[..., -1:]], axis=2)
+            first = _joined(first, slope[..., -1])
         first, variance = stacked(first), max(float(residual @ residual), 1e-300) / self.dof
         sigma, pulls = math.sqrt(variance), residual @ first / variance
         determinants = np.zeros((4, 2))

@@ -49,7 +49,8 @@ def arnoldi(operator: Operator, start: Array, steps: int, memory: int | None = N
                 break
         if size <= 1e-10 * before:
             return basis[: step + 1], matrix[: step + 1, : step + 1]
-        matrix[step + 1, step], basis[step + 1] = size, vector / size
+        matrix[step + 1, step] = size
+        np.multiply(vector, 1 / size, out=basis[step + 1])
     return basis[:steps], matrix[:steps]
 
 
@@ -103,7 +104,7 @@ class Spectrum:
 
     def _probed(self, signs: Array | None, steps: int) -> Rule:
         blocks = self._probes.blocks(signs)
-        narrow = (b[:, part] for b in blocks for part in chunks(b.shape[1], self.n, 100_000))
+        narrow = (b[:, part] for b in blocks for part in chunks(b.shape[1], self.n, max(100_000, 4 * self.n)))
         return quadrature(self.matrix, narrow, steps)
 
     @cached_property
