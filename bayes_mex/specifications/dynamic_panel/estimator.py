@@ -159,10 +159,14 @@ class Likelihood:
                 second[at, at] = np.vdot(pull, curve)
         if transition.error:
             plain[..., -1], white[..., -1] = target - columns @ coefficients, eps
-            slope = transition.slope(ERROR, plain, white)
-            second[-1] = second[:, -1] = residual @ stacked(slope)
-            second[-1, -1] = np.vdot(eps, transition.derivatives(ERROR, plain[..., -1], eps)[1])
-            first = _joined(first, slope[..., -1])
+            # The filter's slope is W R for an exponential and else −W, so one product with W' serves all columns.
+            back = transition.error.lag(eps, transpose=True).ravel()
+            second[-1] = second[:, -1] = (
+                back @ stacked(white) if transition.mess else -(back @ stacked(plain))
+            )
+            slope = transition.slope(ERROR, plain[..., -1], eps)
+            second[-1, -1] = back @ slope.ravel() if transition.mess else 0.0
+            first = _joined(first, slope)
         first, variance = stacked(first), max(float(residual @ residual), 1e-300) / self.dof
         sigma, pulls = math.sqrt(variance), residual @ first / variance
         determinants = np.zeros((4, 2))
