@@ -11,6 +11,7 @@ import bayes_mex as bm
 from bayes_mex.backend import density, regression
 from bayes_mex.components.priors import FAMILIES, as_prior
 from bayes_mex.results.diagnostics import convergence, sampler_problems
+from tests.plain.models import HEAVY, LAG
 from tests.support import SHORT_CHAINS, expects
 
 QUIET = {"seed": 1, "progress": False}
@@ -38,6 +39,12 @@ def test_another_formula_and_data_set_compile_nothing(columbus_fit):
     for formula in ("log(price) ~ 1", "log(price) ~ age + sqft + patio + lotsz"):
         bm.MESS(formula, bm.datasets.load("baltimore"), lag=w, id="id").fit(**QUIET)
     assert len(density._GRAPHS) == before
+
+
+def test_a_warning_of_the_estimate_points_at_the_line_that_fits():
+    with pytest.warns(bm.BayesMexWarning, match="Failed check 'tails'") as caught:
+        bm.MESS("y ~ x", HEAVY, lag=LAG, id="unit").fit(**QUIET)
+    assert {warning.filename for warning in caught if warning.category is bm.BayesMexWarning} == {__file__}
 
 
 def test_summary_and_intervals(columbus_fit):
