@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from bayes_mex.data.read.output import atomic
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.awaiting import Awaited
 from bayes_mex.progress import Progress
 from bayes_mex.results.encoding import decode, encode
 from bayes_mex.results.estimate import Estimate
@@ -31,6 +33,7 @@ _GROUP = "bayes_mex"
 # HDF5 does not check all of its own structures, and a damaged one can hang it. So a digest of the whole
 # file follows it, before this tag. HDF5 ignores that trailer, and drops it when a file is edited.
 _TAG = b"bayes_mex sha256"
+_PIECE = 50_000_000  # bytes, which Ctrl-C may have to wait for
 
 
 def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike[str]) -> None:
@@ -61,11 +64,22 @@ def save(estimate: Estimate, idata: Any, record: Record, path: str | os.PathLike
         for group, data in groups.items()
     }
     # HDF5 builds the file in memory: a full disk would otherwise fail inside its clean-up.
-    image = bytes(tree.to_netcdf(engine="h5netcdf", encoding=checksums))
-    with atomic(path) as temporary:
-        temporary.write_bytes(image)
-        with temporary.open("ab") as file:  # joining them would copy the image
-            file.write(hashlib.sha256(image).digest() + _TAG)
+    buffer, digest = _Buffer(), hashlib.sha256()
+    is_long = sum(group.nbytes for group in groups.values()) > _PIECE
+    Awaited(lambda: tree.to_netcdf(buffer, engine="h5netcdf", encoding=checksums), is_long)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        buffer.seek(0)
+        while piece := buffer.read(_PIECE):
+            digest.update(piece)
+            file.write(piece)
+        file.write(digest.digest() + _TAG)
+
+
+class _Buffer(io.BytesIO):
+    """HDF5 holds the interpreter lock. Writing through Python lets the main thread notice Ctrl-C between chunks."""
+
+    def write(self, data: Any) -> int:
+        return super().write(data)
 
 
 def _plain(dataset: Any) -> Any:

@@ -119,3 +119,9 @@ def test_files_of_format_1_keep_what_their_arguments_meant(name, tmp_path):
         assert each.waic().elpd == pytest.approx(expected["waic"], rel=1e-7)
         first = each.predict(noise=False).mean(("chain", "draw"))[0]
         assert float(first) == pytest.approx(expected["first_prediction"], rel=1e-9)
+
+
+def test_a_large_fit_is_saved_in_pieces(columbus_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayes_mex.results.storage._PIECE", 1000)
+    columbus_fit.save(tmp_path / "fit.nc")
+    assert bm.load(tmp_path / "fit.nc").draws().equals(columbus_fit.draws())
