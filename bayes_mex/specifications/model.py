@@ -178,7 +178,7 @@ class Model(ABC):
         hyper
             "fixed" holds the non-linear parameters and the variances at their estimates.
         progress
-            Report each step on standard error, and later the fit's LOO and report if they are slow.
+            Report each step on standard error, and later any slow work on the fit.
         tune, target_accept
             NUTS's tuning steps in each chain and its acceptance rate. Raise them against divergences.
         extend
