@@ -210,7 +210,7 @@ def test_saved_fits_come_back_and_compare(fit, tmp_path):
     assert len(fit.report_extras()["Highest and lowest effects of city"]) == 20
 
 
-@pytest.mark.study  # two more graphs to compile
+@pytest.mark.study
 def test_robust_and_fixed_fits_use_their_estimates():
     model = Case((None,)).model(priors={"x": "Normal(0, 100)"})
     robust = model.fit(600, 1, seed=1, robust=True, progress=False)

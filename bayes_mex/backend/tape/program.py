@@ -84,9 +84,11 @@ class Program:
         if points.shape[1] != size:
             raise ValueError(f"A point has {size} coordinates, not {points.shape[1]}.")
         values, vectors = np.empty(len(points)), np.empty((len(points), self._ends[2].size))
-        point, vector, value, header = (array.ctypes.data for array in (points, vectors, values, self.header))
+        arrays = points, vectors, values, self.header
 
         def run(rows: slice) -> None:
+            # A thread that outlives an interrupt keeps these arrays, and so their addresses, valid.
+            point, vector, value, header = (array.ctypes.data for array in arrays)
             for row in range(rows.start, rows.stop):
                 given = point + 8 * size * row, vector + 8 * vectors.shape[1] * row, value + 8 * row
                 if self._run(size, *given, header) == native.FAILED:
