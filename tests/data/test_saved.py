@@ -77,7 +77,7 @@ def test_a_failing_write_leaves_earlier_results(columbus_fit, tmp_path, monkeypa
     for name in writers:
         (tmp_path / name).write_text("earlier")
     owner, *names = {
-        "write": (Path, "write_bytes", "write_text"),
+        "write": (Path, "open", "write_text"),
         "flush": (os, "fsync"),
         "rename": (Path, "replace"),
     }[stage]
@@ -90,6 +90,7 @@ def test_a_failing_write_leaves_earlier_results(columbus_fit, tmp_path, monkeypa
             else pytest.raises(KeyboardInterrupt)
         ):
             writer(tmp_path / name)
+    monkeypatch.undo()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(writers, "earlier")
 
 
