@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _PATIENCE, _INTERVAL = 3.0, 5.0  # seconds before a step counts as slow, and between signs of life
 _INSIDE_STEP: ContextVar[bool] = ContextVar("inside_step", default=False)
@@ -51,3 +56,17 @@ class Progress:
         finally:
             done.set()
             _INSIDE_STEP.reset(token)
+
+
+def announced(message: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a function give the message if a call proves slow."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def step(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            with Progress(True).step(message, if_slow=True):
+                return function(*arguments, **options)
+
+        return step
+
+    return decorate

@@ -16,6 +16,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.blas import capsule_address
 
 register_log_density = _logprob.register
 register_support_point = _support_point.register
@@ -57,11 +58,10 @@ def strided_loop(ufunc: Any) -> StridedLoop | None:
     NumPy changes the capsule's name with its layout, so a later layout gives None.
     """
     doubles = (np.dtype(float),) * ufunc.nargs
-    opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     try:
         dtypes, capsule = ufunc._resolve_dtypes_and_context(doubles)
         ufunc._get_strided_loop(capsule)
-        address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, b"numpy_1.24_ufunc_call_info")
+        address = capsule_address(capsule, b"numpy_1.24_ufunc_call_info")
     except (AttributeError, TypeError, ValueError):
         return None
     info = _CallInfo.from_address(address)

@@ -14,7 +14,6 @@ from bayes_mex import __version__
 from bayes_mex.cli import check, dependence, fit, results, study
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics import threads
-from bayes_mex.results.interrupts import interruptible
 
 COMMANDS = (fit, check, dependence, results, study)
 _HEAVY = ("fit", "estimate", "test", "report", "compare", "table")  # a study has --workers
@@ -45,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # equations hold Greek letters, which code pages lack
     try:
-        with warnings.catch_warnings(), threads.limited(getattr(arguments, "cores", None)), interruptible():
+        with warnings.catch_warnings(), threads.limited(getattr(arguments, "cores", None)):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             return int(arguments.run(arguments))
     except BayesMexError as error:

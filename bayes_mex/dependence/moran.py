@@ -23,6 +23,7 @@ from bayes_mex.dependence.sample import Fit, Sample
 from bayes_mex.dependence.statistic import Moments
 from bayes_mex.errors import BayesMexError, check_choice, warn
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.progress import announced
 from bayes_mex.report.summary import Summary
 
 _NULLS = {"u": "the errors are uncorrelated across units", "y": "no unit's outcome depends on any other unit"}
@@ -66,6 +67,7 @@ class MoranTest:
         return str(self.summary()._repr_html_())
 
 
+@announced("Testing for dependence")
 def moran_test(
     formula: str,
     data: Any,

@@ -17,8 +17,10 @@ from bayes_mex.dependence.agreement import predicted_links, shared_links
 from bayes_mex.dependence.networks import Network, read_candidates
 from bayes_mex.errors import BayesMexError, check_choice, check_count
 from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.progress import announced
 
 
+@announced("Building the network")
 def proxy_network(
     data: Any,
     same: str | Sequence[str] = (),

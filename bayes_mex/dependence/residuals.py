@@ -16,6 +16,7 @@ from bayes_mex.dependence.networks import Network, block_diagonal, read_candidat
 from bayes_mex.dependence.sample import sizes
 from bayes_mex.errors import BayesMexError, check_choice, check_count
 from bayes_mex.numerics.arrays import Array, Sparse, chunks
+from bayes_mex.progress import announced
 from bayes_mex.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class MoranCheck:
         return str(self.summary()._repr_html_())
 
 
+@announced("Testing for dependence")
 def moran_check(
     fit: Posterior, weights: Any, *, kind: str = "u", draws: int = 250, seed: Any = 0
 ) -> MoranCheck:

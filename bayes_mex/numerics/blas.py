@@ -15,7 +15,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from bayes_mex.numerics.arrays import Array
 
 _name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+capsule_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
 
@@ -23,7 +23,7 @@ _address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
 @functools.cache
 def _routine(module: Any, name: str) -> Any:
     capsule = module.__pyx_capi__[name]
-    return ctypes.CFUNCTYPE(None)(_address(capsule, _name(capsule)))
+    return ctypes.CFUNCTYPE(None)(capsule_address(capsule, _name(capsule)))
 
 
 def _integer(value: int) -> Any:

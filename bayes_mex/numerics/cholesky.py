@@ -123,7 +123,7 @@ def _fill(
 
 
 @functools.cache
-def compiled_kernel(kernel: Callable[..., Any]) -> Any:
+def compiled_loop(kernel: Callable[..., Any]) -> Any:
     from bayes_mex.numerics.compiling import compiled
 
     return compiled(kernel, reordered=True)
@@ -150,7 +150,7 @@ class Pattern:
         by_row = np.zeros(n + 1, np.int64)
         for _ in range(2):  # the first walk counts the entries
             columns = np.empty(by_row[-1], np.int64)
-            compiled_kernel(_fill)(indptr, indices, *np.full((2, n), -1), by_row, columns)
+            compiled_loop(_fill)(indptr, indices, *np.full((2, n), -1), by_row, columns)
         keys = columns * n + np.repeat(np.arange(n), np.diff(by_row))
         self._keys = np.sort(np.r_[keys, np.arange(n) * (n + 1)])
         starts = np.searchsorted(self._keys, np.arange(n + 1) * n)
@@ -191,13 +191,13 @@ class Cholesky:
 
     def __init__(self, pattern: Pattern, entries: Array) -> None:
         self.pattern = pattern
-        self.factor = compiled_kernel(factorize)(**pattern.columns, **pattern.crosswise, entries=entries)
+        self.factor = compiled_loop(factorize)(**pattern.columns, **pattern.crosswise, entries=entries)
         self.logdet = 2 * float(np.log(self.factor[pattern.diagonal]).sum())
         if not math.isfinite(self.logdet):
             raise np.linalg.LinAlgError("The effects' precision is singular.")
 
     def _substitute(self, kernel: Callable[..., Any], x: Array) -> Array:
-        return compiled_kernel(kernel)(**self.pattern.columns, factor=self.factor, x=np.ascontiguousarray(x))
+        return compiled_loop(kernel)(**self.pattern.columns, factor=self.factor, x=np.ascontiguousarray(x))
 
     def solve(self, columns: Array) -> Array:
         return self.colour(self._substitute(forward, columns[self.pattern.order].T).T)
@@ -211,7 +211,7 @@ class Cholesky:
         """The inverse's entries in the pattern, which are the gradient of the log-determinant."""
         pattern, slopes = self.pattern, np.zeros(len(self.factor))
         slopes[pattern.diagonal] = 1 / self.factor[pattern.diagonal]
-        entries = compiled_kernel(factorize_back)(
+        entries = compiled_loop(factorize_back)(
             **pattern.columns, **pattern.crosswise, factor=self.factor, d_factor=slopes
         )
         entries[pattern.diagonal] *= 2

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, Sparse
-from bayes_mex.numerics.cholesky import Pattern, compiled_kernel
+from bayes_mex.numerics.cholesky import Pattern, compiled_loop
 from bayes_mex.numerics.sparse_lu import SparseLU
 
 FEWEST_UNITS = 10_000  # below this, SuperLU takes less time than compiling, or starting threads
@@ -58,7 +58,7 @@ class _Elimination:
     def logdet(self, value: float) -> float:
         """NaN where a pivot is too small to trust."""
         pattern, factors, work = self.pattern, -value * self.halves, np.empty((2, self.pattern.size))
-        largest = compiled_kernel(_eliminate)(
+        largest = compiled_loop(_eliminate)(
             **pattern.columns, **pattern.crosswise, factors=factors, work=work
         )
         pivots = np.abs(factors[1].take(pattern.diagonal))

@@ -61,13 +61,27 @@ _SERIAL_BLAS = _SerialBlas()
 
 
 @contextmanager
+def _interruptible() -> Iterator[None]:
+    """numba reports an interrupt as the cause of a SystemError, if it arrives in a kernel that returns an array."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
+@contextmanager
 def limited(cores: int | None) -> Iterator[None]:
-    """Inside, at most so many threads work at once. None keeps the limit in force."""
+    """Inside, at most so many threads work, and Ctrl-C is a KeyboardInterrupt. None keeps the limit in force."""
     if cores is not None:
         check_count("cores", cores)
     token = _CORES.set(allowed() if cores is None else int(cores))
     try:
-        with _SERIAL_BLAS:
+        with _SERIAL_BLAS, _interruptible():
             yield
     finally:
         _CORES.reset(token)

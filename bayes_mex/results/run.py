@@ -26,7 +26,6 @@ from bayes_mex.results import criteria
 from bayes_mex.results.checking import with_remedies
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
-from bayes_mex.results.interrupts import interruptible
 from bayes_mex.results.model import Specification, impacts_of
 
 EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
@@ -69,7 +68,7 @@ class Run:
     @contextmanager
     def working(self, message: str) -> Iterator[None]:
         """Work on this fit: it keeps to the fit's cores, and gives the message if it proves slow."""
-        with threads.limited(self.cores), self.progress.step(message, if_slow=True), interruptible():
+        with threads.limited(self.cores), self.progress.step(message, if_slow=True):
             yield
 
     @property

@@ -1,10 +1,11 @@
-"""Sample a likelihood until it has passed its own check, and make a result of the draws."""
+"""The steps of a fit: estimate, sample a likelihood until it has passed its own check, and make a result."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -17,16 +18,101 @@ from bayes_mex.checks import modes
 from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import Draws, variable_name
 from bayes_mex.components.structure import Structure
-from bayes_mex.errors import warn
+from bayes_mex.errors import collected, warn
 from bayes_mex.progress import Progress
 from bayes_mex.results.diagnostics import sampler_problems
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.posterior import Posterior
 from bayes_mex.results.run import EFFICIENCY, Record, spread_findings
 from bayes_mex.specifications import mixing
-from bayes_mex.specifications.plan import Sampled
+from bayes_mex.specifications.plan import Plan, Sampled
 
 _ROUNDS = 8
+
+
+class Hooks(Protocol):
+    """What a fit asks of a `Model`, which says what each member means."""
+
+    structure: Structure
+
+    @property
+    def priors(self) -> dict[str, str]: ...
+    def posterior_class(self) -> type[Posterior]: ...
+    def _table(self, plan: Plan) -> Likelihood | None: ...
+    def _rival_tables(self, plan: Plan) -> list[Likelihood]: ...
+    def _direct(self, plan: Plan) -> Likelihood: ...
+    def _closed_form(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> Sampled | None: ...
+    def _complete(self, sampled: Sampled, plan: Plan, rng: np.random.Generator) -> None: ...
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `Model.fit`. `tune` and `target_accept` are None unless the user gave them."""
+
+    settings: Settings
+    seed: int
+    hyper: str
+    fast: bool
+    extend: Callable[[Any], object] | None
+    progress: Progress
+    tune: int | None
+    target_accept: float | None
+
+    def settings_for(self, likelihood: Likelihood) -> Settings:
+        """A likelihood may name the tuning steps and the acceptance rate that suit it."""
+        tune, accept = getattr(likelihood, "tuning", (self.settings.tune, self.settings.target_accept))
+        return replace(
+            self.settings,
+            tune=tune if self.tune is None else self.tune,
+            target_accept=self.target_accept or accept,
+        )
+
+
+def posterior_of(model: Hooks, planned: Callable[[], Plan], request: Request) -> Posterior:
+    rng = np.random.default_rng(request.seed)
+    with request.progress.step("Estimating"), _except_rival_modes():
+        plan = planned()
+    sampled = _in_closed_form(model, plan, request, rng) or _by_sampler(model, plan, request, rng)
+    with request.progress.step("Completing and checking the draws", if_slow=True):
+        model._complete(sampled, plan, rng)
+        priors, shares, estimate = sampled.priors or model.priors, sampled.modes, plan.estimate
+        if plan.rivals and not shares:
+            chains = request.settings.chains
+            shares = modes.visited_shares(estimate.params, estimate.details, sampled.draws, chains)
+        record = Record(
+            request.seed, plan.robust, request.hyper, sampled.table_error, priors, sampled.problems, shares
+        )
+        return assemble(model.posterior_class(), estimate, sampled, record)
+
+
+@contextmanager
+def _except_rival_modes() -> Iterator[None]:
+    """Hold back that one warning, until it is known whether the sampler has covered them."""
+    messages: list[str] = []
+    try:
+        with collected() as messages:
+            yield
+    finally:
+        for message in messages:
+            if not reports(message, modes.NAME):
+                warn(message)
+
+
+def _in_closed_form(model: Hooks, plan: Plan, request: Request, rng: np.random.Generator) -> Sampled | None:
+    if not request.fast or request.extend is not None:
+        return None
+    with request.progress.step("Drawing from the posterior", if_slow=True):
+        return model._closed_form(plan, request.settings, rng)
+
+
+def _by_sampler(model: Hooks, plan: Plan, request: Request, rng: np.random.Generator) -> Sampled:
+    with request.progress.step("Preparing the likelihood", if_slow=True):
+        likelihood = (model._table(plan) if request.fast else None) or model._direct(plan)
+        rivals = model._rival_tables(plan) if request.fast else []
+    sampler = Sampler(
+        model.structure, request.extend, request.settings_for(likelihood), rng, request.progress
+    )
+    return sampler.run(likelihood, rivals, [process.name for process in model.structure.filters])
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex import conventions
-from bayes_mex.checks import modes
-from bayes_mex.checks.finding import reports
 from bayes_mex.checks.remedies import Remedy
 from bayes_mex.checks.residuals import Residuals
 from bayes_mex.components.draws import Draws
@@ -24,13 +19,12 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.data.slips import notice_lagged_outcome
-from bayes_mex.errors import BayesMexError, check_choice, check_count, collected, examples, suggestion, warn
+from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, suggestion
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.progress import Progress
+from bayes_mex.progress import Progress, announced
 from bayes_mex.report.console import printable
 from bayes_mex.results.estimate import Estimate
-from bayes_mex.results.interrupts import interruptible
 from bayes_mex.results.missing import Laws
 from bayes_mex.results.model import rebuilt
 from bayes_mex.specifications.plan import Plan, Sampled
@@ -63,30 +57,6 @@ def _is_adjusted(robust: bool, options: Mapping[str, Any]) -> bool:
     return bool(robust) or options.get("cluster") is not None
 
 
-@contextmanager
-def _except_rival_modes() -> Iterator[None]:
-    """Hold back that one warning, until it is known whether the sampler has covered them."""
-    messages: list[str] = []
-    try:
-        with collected() as messages:
-            yield
-    finally:
-        for message in messages:
-            if not reports(message, modes.NAME):
-                warn(message)
-
-
-def _as_step(method: Callable[..., Any], message: str) -> Callable[..., Any]:
-    """The method with one BLAS thread, so that its rounding is the same on any number of cores, and with progress."""
-
-    @functools.wraps(method)
-    def step(*arguments: Any, **options: Any) -> Any:
-        with threads.limited(None), Progress(True).step(message, if_slow=True), interruptible():
-            return method(*arguments, **options)
-
-    return step
-
-
 class Model(ABC):
     """A specification bound to its data. A model never changes: its methods return results."""
 
@@ -101,7 +71,8 @@ class Model(ABC):
     def __init_subclass__(cls) -> None:
         for name, message in (("__init__", "Building the model"), ("estimate", "Estimating")):
             if name in vars(cls):
-                setattr(cls, name, _as_step(vars(cls)[name], message))
+                # One BLAS thread makes the rounding the same on any number of cores.
+                setattr(cls, name, threads.limited(None)(announced(message)(vars(cls)[name])))
 
     def __init__(self, structure: Structure, **arguments: Any) -> None:
         """Call last in a constructor, with its other arguments as plain data, tables and `Weights`.
@@ -201,39 +172,17 @@ class Model(ABC):
         settings = self._settings(draws, chains, tune, target_accept)
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
         check_count("seed", seed, 0)
-        reporter, rng = Progress(progress), np.random.default_rng(seed)
         if "seed" in inspect.signature(self.estimate).parameters:
             options["seed"] = seed
 
-        from bayes_mex.results.run import Record
-        from bayes_mex.specifications import fitting
+        from bayes_mex.specifications.fitting import Request, posterior_of
 
-        with threads.limited(cores), interruptible():
-            with reporter.step("Estimating"), _except_rival_modes():
-                plan = self._plan(robust, hyper, options)
-            fast, names = likelihood == "table", [each.name for each in self.structure.filters]
-            with reporter.step("Preparing the likelihood", if_slow=True):
-                sampled = self._closed_form(plan, settings, rng) if fast and extend is None else None
-                if sampled is None:
-                    chosen = (self._table(plan) if fast else None) or self._direct(plan)
-                    rivals = self._rival_tables(plan) if fast else []
-            if sampled is None:
-                if own := getattr(chosen, "tuning", None):
-                    settings = replace(settings, tune=tune or own[0], target_accept=target_accept or own[1])
-                sampled = fitting.Sampler(self.structure, extend, settings, rng, reporter).run(
-                    chosen, rivals, names
-                )
-            with reporter.step("Completing and checking the draws", if_slow=True):
-                self._complete(sampled, plan, rng)
-                priors, shares = sampled.priors or self.priors, sampled.modes
-                if plan.rivals and not shares:
-                    found = plan.estimate
-                    shares = modes.visited_shares(found.params, found.details, sampled.draws, chains)
-                record = Record(
-                    int(seed), plan.robust, hyper, sampled.table_error, priors, sampled.problems, shares
-                )
-                result = fitting.assemble(self.posterior_class(), plan.estimate, sampled, record)
-        result.run.progress, result.run.cores = reporter, cores
+        request = Request(
+            settings, int(seed), hyper, likelihood == "table", extend, Progress(progress), tune, target_accept
+        )
+        with threads.limited(cores):
+            result = posterior_of(self, lambda: self._plan(robust, hyper, options), request)
+        result.run.progress, result.run.cores = request.progress, cores
         return result
 
     def simulate(

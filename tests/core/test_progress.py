@@ -7,6 +7,9 @@ import pytest
 
 import bayes_mex as bm
 from bayes_mex import progress
+from bayes_mex.data.read import tables
+from bayes_mex.data.weights import weights
+from bayes_mex.dependence import moran
 from bayes_mex.numerics import threads
 from bayes_mex.results import comparison, criteria, posterior, reporting, run, storage
 
@@ -79,3 +82,33 @@ def test_loo_is_the_same_for_any_number_of_cores(reopened, monkeypatch):
             found.append(reopened().loo())
     np.testing.assert_array_equal(found[0].elpd_i, found[1].elpd_i)
     np.testing.assert_array_equal(found[0].pareto_k, found[1].pareto_k)
+
+
+@pytest.mark.parametrize(
+    ("use", "module", "work", "message"),
+    [
+        (lambda file, _: bm.read_table(file), tables, "read_content", "Reading the table"),
+        (lambda *_: bm.Weights(np.ones((2, 2)) - np.eye(2)), weights, "read_source", "Reading the weights"),
+        (
+            lambda _, model: bm.moran_test(
+                "crime ~ inc", model.arguments["data"], weights=model.arguments["lag"], unit="id"
+            ),
+            moran,
+            "_null_model",
+            "Testing for dependence",
+        ),
+    ],
+)
+def test_slow_work_before_a_fit_is_announced(columbus_fit, monkeypatch, tmp_path, use, module, work, message):
+    said, heard, original = [], threading.Event(), getattr(module, work)
+    (file := tmp_path / "table.csv").write_text("a,b\n1,2\n")
+
+    def slow(*arguments):
+        assert heard.wait(30)
+        return original(*arguments)
+
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress.Progress, "say", lambda _, line: (said.append(line), heard.set()))
+    monkeypatch.setattr(module, work, slow)
+    use(file, columbus_fit.model)
+    assert [line for line in said if "still working" not in line] == [message]

@@ -16,6 +16,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from bayes_mex.numerics.compiling import cached_if_possible
+
 _WORDS, _DOUBLES = types.CPointer(types.int64), types.CPointer(types.float64)
 LOOP = types.int32(types.int64, _WORDS, _WORDS, _WORDS, types.int64)
 
@@ -140,7 +142,4 @@ _FUNCTIONS = {
 @functools.cache
 def compiled(name: str) -> Any:
     function, signature = _FUNCTIONS[name]
-    try:
-        return numba.cfunc(signature, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # neither the install nor the home folder is writable
-        return numba.cfunc(signature, error_model="numpy")(function)
+    return cached_if_possible(functools.partial(numba.cfunc, signature, error_model="numpy"), function)

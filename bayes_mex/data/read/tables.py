@@ -19,6 +19,7 @@ from bayes_mex.data.read.foreign import as_pandas
 from bayes_mex.data.read.grid import Grid, Options
 from bayes_mex.data.read.values import CODES
 from bayes_mex.errors import BayesMexError, check_choice, check_count
+from bayes_mex.progress import announced
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _TYPED = {".dta": formats.read_stata, ".parquet": formats.read_parquet, ".pq": formats.read_parquet}
@@ -75,6 +76,7 @@ def read_table(
     )
 
 
+@announced("Reading the table")
 def load_table(file: Path, options: Options) -> pd.DataFrame:
     options = checked(options)
     content = read_content(file, options)

@@ -23,6 +23,7 @@ from bayes_mex.data.weights.weights_tables import Reading
 from bayes_mex.errors import BayesMexError, check_choice, check_count, examples, warn
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.filters import spectral_radius
+from bayes_mex.progress import announced
 
 
 class Weights:
@@ -73,6 +74,7 @@ class Weights:
     keys: pd.DataFrame | None = None  # of shapes or points whose ids are only row numbers
     pairing: str = ""  # how a model matched its rows to these weights
 
+    @announced("Reading the weights")
     def __init__(
         self,
         source: Any,
@@ -122,6 +124,7 @@ class Weights:
             self._label(ids)
 
     @classmethod
+    @announced("Finding the neighbours")
     def from_geometry(
         cls,
         shapes: Any,
@@ -155,6 +158,7 @@ class Weights:
         return cls(matrix, labels).replaced(keys=keys, id_column=id)
 
     @classmethod
+    @announced("Finding the neighbours")
     def from_points(
         cls,
         points: Any,
@@ -241,6 +245,7 @@ class Weights:
         """The ids, or positions, of the units that name nobody."""
         return self.labels[np.diff(self.matrix.indptr) == 0].tolist()
 
+    @announced("Normalising the weights")
     def normalized(self, kind: str = "row") -> Weights:
         """Divide each row by its sum ("row"; empty rows stay empty) or all by the spectral radius ("spectral")."""
         check_choice("normalization", kind, ("row", "spectral"))
@@ -334,6 +339,7 @@ class Weights:
             raise BayesMexError("The subset has no units. List the ids to keep.")
         return pd.unique(at)
 
+    @announced("Finding the neighbours")
     def higher_order(self, order: int, *, inclusive: bool = False) -> Weights:
         """Binary links to the units whose shortest path has `order` steps, or with `inclusive` at most so many.
 

@@ -17,7 +17,8 @@ import scipy.linalg
 
 from bayes_mex.numerics.arrays import Array, covariance_root, is_positive_definite
 from bayes_mex.numerics.optimize import jacobian
-from bayes_mex.specifications.network.generators import conjugated_lag, generator, project, transposed
+from bayes_mex.specifications.network.blocks import awaited, product, project, transposed
+from bayes_mex.specifications.network.generators import conjugated_lag, generator
 from bayes_mex.specifications.network.regression import GroupRegression, Point
 from bayes_mex.specifications.network.robust import RobustScores
 
@@ -126,7 +127,7 @@ def _hadamard_inverse(q: Array) -> Array:
     diagonal = 1 - 2 * squares
     if diagonal.min() < 0.1:
         whole = diagonal[:, :, None] * identity + squares[:, :, None] * squares[:, None, :]
-        return np.linalg.pinv(whole, 1e-10, hermitian=True)
+        return awaited(np.linalg.pinv, whole, 1e-10, hermitian=True)
     solved = squares / diagonal
     scaled = solved / (1 + np.sum(squares * solved, axis=1, keepdims=True))
     return identity / diagonal[:, :, None] - solved[:, :, None] * scaled[:, None, :]
@@ -150,7 +151,7 @@ def direct_robust(scores: RobustScores, point: Point, spread: Array) -> Covarian
         variances[batch] = own = _times(inverse, v[batch] ** 2)
         residual_cov = project(q, transposed(project(q, own[:, :, None] * np.eye(q.shape[1]))))
         # An unbiased estimate of each product of two variances.
-        pairs = own[:, :, None] * own[:, None, :] - 2 * inverse @ (residual_cov * residual_cov) @ inverse
+        pairs = own[:, :, None] * own[:, None, :] - 2 * product(product(inverse, residual_cov**2), inverse)
         forms = [form / scores.constant for form in scores.forms(point, batch)]
         symmetric, leaks = [form + transposed(form) for form in forms], [_times(form, q) for form in forms]
         for at, form in enumerate(forms):

@@ -9,20 +9,11 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-import scipy.linalg
 
 from bayes_mex.components.process import Process
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.specifications.network.blocks import exponential, product, solved, transposed
 from bayes_mex.specifications.network.regression import Sample
-
-
-def transposed(blocks: Array) -> Array:
-    return blocks.swapaxes(1, 2)
-
-
-def project(q: Array, blocks: Array) -> Array:
-    """(I − q q') times each block."""
-    return blocks - q[:, :, None] * (q[:, None, :] @ blocks)
 
 
 def generator(sample: Sample, process: Process, value: float, batch: Array) -> Array:
@@ -30,7 +21,7 @@ def generator(sample: Sample, process: Process, value: float, batch: Array) -> A
     blocks = sample.groups.blocks(process.matrix, batch)
     if process.exponential:
         return blocks
-    return -np.linalg.solve(np.eye(batch.shape[1]) - value * blocks, blocks)
+    return -solved(np.eye(batch.shape[1]) - value * blocks, blocks)
 
 
 def conjugated_lag(sample: Sample, alpha: float, tau: float, batch: Array) -> Array:
@@ -41,9 +32,9 @@ def conjugated_lag(sample: Sample, alpha: float, tau: float, batch: Array) -> Ar
         return blocks
     scaled = tau * sample.groups.blocks(sample.error.matrix, batch)
     if sample.exponential:
-        return scipy.linalg.expm(scaled) @ blocks @ scipy.linalg.expm(-scaled)
+        return product(product(exponential(scaled), blocks), exponential(-scaled))
     whitener = np.eye(batch.shape[1]) - scaled
-    return transposed(np.linalg.solve(transposed(whitener), transposed(whitener @ blocks)))
+    return transposed(solved(transposed(whitener), transposed(product(whitener, blocks))))
 
 
 def _diagonal_series(sample: Sample, tau: float) -> Array:
@@ -58,7 +49,7 @@ def _diagonal_series(sample: Sample, tau: float) -> Array:
             series[power, batch] = np.einsum("gii->gi", term)
             if np.abs(term).max() <= negligible * 2**power:
                 break
-            term = (error @ term - term @ error) / (power + 1)
+            term = (product(error, term) - product(term, error)) / (power + 1)
     return series
 
 

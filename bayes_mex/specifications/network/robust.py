@@ -5,13 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.specifications.network.generators import (
-    Diagonals,
-    conjugated_lag,
-    generator,
-    project,
-    transposed,
-)
+from bayes_mex.specifications.network.blocks import project, transposed
+from bayes_mex.specifications.network.generators import Diagonals, conjugated_lag, generator
 from bayes_mex.specifications.network.regression import GroupRegression, Point
 
 
