@@ -11,11 +11,11 @@ import warnings
 from collections.abc import Sequence
 
 from bayes_mex import __version__
-from bayes_mex.cli import check, dependence, fit, results, study
+from bayes_mex.cli import check, comparison, dependence, fit, results, study
 from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics import threads
 
-COMMANDS = (fit, check, dependence, results, study)
+COMMANDS = (fit, check, dependence, results, comparison, study)
 _HEAVY = ("fit", "estimate", "test", "report", "compare", "table")  # a study has --workers
 
 
