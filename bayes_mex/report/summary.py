@@ -62,6 +62,11 @@ class Summary(pd.DataFrame):
     def title_of(summary: pd.DataFrame) -> str:
         return str(summary._title)
 
+    @staticmethod
+    def notes_of(summary: pd.DataFrame) -> list[str]:
+        """The notes that print under a table. A plain DataFrame has none."""
+        return list(summary._notes) if isinstance(summary, Summary) else []
+
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         """The rows as text, and the notes."""
         shown = getattr(self, "_shown", None)  # an older pickle lacks it

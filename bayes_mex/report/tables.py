@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import csv
-import html
 import io
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,136 +13,135 @@ import pandas as pd
 
 from bayes_mex.data.read.output import inert, write_text
 from bayes_mex.errors import check_choice
+from bayes_mex.report import typesetting
 from bayes_mex.report.console import printable
+from bayes_mex.report.typesetting import Block, Sheet
 
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "`": r"\textasciigrave{}",
-    },
-    **{
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "×": r"$\times$",
-        "²": r"\textsuperscript{2}",
-    },
-    # A bracket or a star that opens a row would be read as an option of the line break before it.
-    **{"[": "{[}", "]": "{]}", "*": "{*}"},
-}
+ABSENT = "n/a"  # stands for a figure that is undefined or withheld
+Panel = Mapping[str, pd.DataFrame]  # by column heading, the rows' value, lower and upper
 _FORMATS = {".txt": "text", ".md": "markdown", ".html": "html", ".tex": "latex", ".csv": "csv"}
 
 
-def latex_text(text: str) -> str:
-    return re.sub(r"(?<![\w}])-(?=\d)", "$-$", "".join(_LATEX.get(sign, sign) for sign in text))
-
-
-def markdown_text(text: str) -> str:
-    return re.sub(r"([\\`*_|\[\]$~])", r"\\\1", html.escape(text, quote=False))
+def _names(panel: Panel) -> list[str]:
+    """Every row once, each after those that precede it in any result."""
+    names: list[str] = []
+    for result in panel.values():
+        own = list(result.index)
+        for at, name in enumerate(own):
+            if name not in names:
+                later = [names.index(other) for other in own[at:] if other in names]
+                names.insert(min(later, default=len(names)), name)
+    return names
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ResultsTable:
-    """What `bm.table` returns. Each `to_` method gives text, and `save` writes a file."""
+    """Results side by side, as `bm.table` returns them.
 
-    _results: Mapping[str, pd.DataFrame]  # each with the columns value, lower and upper
-    _footer: Mapping[str, Mapping[str, str]]
-    _note: str
+    It prints as text and displays in Jupyter. Each `to_` method gives text, and `save` writes a file.
+    Decimal points line up in every format but CSV, and names stay text in all.
+    """
+
+    _headings: list[str]
+    _outcomes: list[str]  # a label, and a cell for each heading, like each row of the footer
+    _panels: Mapping[str, Panel]  # by title; the parameters have none
+    _footer: list[list[str]]
+    _legend: str
+    _notes: list[str]
     _digits: int
-
-    def _names(self) -> list[str]:
-        """Every parameter once, each after those that precede it in any result."""
-        names: list[str] = []
-        for result in self._results.values():
-            own = list(result.index)
-            for at, name in enumerate(own):
-                if name not in names:
-                    later = [names.index(other) for other in own[at:] if other in names]
-                    names.insert(min(later, default=len(names)), name)
-        return names
 
     def _number(self, value: float) -> str:
         if value != value:
-            return "n/a"
+            return ABSENT
         small = 0 < abs(value) < 10.0 ** (1 - self._digits)
-        return format(value, ".2g" if small else f".{self._digits}f")
+        return format(value + 0.0, ".2g" if small else f".{self._digits}f")  # the sum has no negative zero
 
-    def _footer_rows(self) -> list[list[str]]:
-        labels = dict.fromkeys(label for facts in self._footer.values() for label in facts)
-        return [[label, *(facts.get(label, "") for facts in self._footer.values())] for label in labels]
-
-    def _blocks(self) -> tuple[list[str], list[list[str]], list[list[str]]]:
+    def _block(self, title: str, panel: Panel) -> Block:
         body = []
-        for name in self._names():
-            rows = [
-                r.loc[name].map(self._number) if name in r.index else None for r in self._results.values()
-            ]
+        for name in _names(panel):
+            rows = [r.loc[name].map(self._number) if name in r.index else None for r in panel.values()]
             body.append([name, *("" if row is None else row["value"] for row in rows)])
             body.append(["", *("" if row is None else f"[{row['lower']}, {row['upper']}]" for row in rows)])
-        return ["", *self._results], body, self._footer_rows()
+        return Block(body, title)
+
+    def _sheet(self) -> Sheet:
+        blocks = [
+            Block([["", *self._headings], self._outcomes]),
+            *(self._block(title, panel) for title, panel in self._panels.items()),
+            Block([row for row in self._footer if set(row[1:]) - {"", ABSENT}]),
+        ]
+        return Sheet([block for block in blocks if block.rows], " ".join([self._legend, *self._notes]))
 
     def to_text(self) -> str:
-        head, body, foot = self._blocks()
-        widths = [max(map(len, column)) for column in zip(head, *body, *foot, strict=True)]
+        """The table as plain text, for a font of fixed width.
 
-        def lines(rows: Sequence[list[str]]) -> list[str]:
-            cells = [[row[0].ljust(widths[0]), *map(str.center, row[1:], widths[1:])] for row in rows]
-            return ["  ".join(row).rstrip() for row in cells]
-
-        rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-        return "\n".join([*lines([head]), rule, *lines(body), rule, *lines(foot), rule, self._note])
+        Returns
+        -------
+        str
+        """
+        return typesetting.as_text(self._sheet())
 
     def to_markdown(self) -> str:
-        head, body, foot = self._blocks()
-        rows = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in (head, *body, *foot)]
-        rows.insert(1, "|:--" + "|:-:" * len(self._results) + "|")
-        return "\n".join([*rows, "", markdown_text(self._note)])
+        """The table as a Markdown pipe table, followed by its note.
+
+        Returns
+        -------
+        str
+        """
+        return typesetting.as_markdown(self._sheet())
 
     def to_html(self) -> str:
-        def section(tag: str, cell: str, rows: Sequence[list[str]]) -> str:
-            lines = [
-                f'<tr><th style="text-align:left">{html.escape(row[0])}</th>'
-                + "".join(
-                    f'<{cell} style="text-align:center">{html.escape(text)}</{cell}>' for text in row[1:]
-                )
-                + "</tr>"
-                for row in rows
-            ]
-            return f'<{tag} style="border-bottom:1px solid">' + "\n".join(lines) + f"</{tag}>"
+        """The table as an HTML fragment with inline styles, followed by its note.
 
-        head, body, foot = self._blocks()
-        parts = section("thead", "th", [head]) + section("tbody", "td", body) + section("tbody", "td", foot)
-        note = f"<p><small>{html.escape(self._note)}</small></p>"
-        return f'<table style="border-collapse:collapse">{parts}</table>\n{note}'
+        Returns
+        -------
+        str
+        """
+        return typesetting.as_html(self._sheet())
 
     def to_latex(self) -> str:
-        """A `tabular` with its note, for a `table` environment. It needs no package."""
-        head, body, foot = self._blocks()
-        lines = [rf"\begin{{tabular}}{{l{'c' * len(self._results)}}}", r"\hline"]
-        for block in ([head], body, foot):
-            lines += [*(" & ".join(map(latex_text, row)) + r" \\" for row in block), r"\hline"]
-        return "\n".join(
-            [*lines, r"\end{tabular}", rf"\par\smallskip{{\footnotesize {latex_text(self._note)}\par}}"]
-        )
+        """The table as a `tabular` with its note, for a `table` environment. It needs no package.
+
+        Returns
+        -------
+        str
+        """
+        return typesetting.as_latex(self._sheet())
 
     def to_csv(self) -> str:
-        """Numbers in full precision, in three columns for each result."""
+        """The numbers in full precision, for programs and spreadsheets.
+
+        Returns
+        -------
+        str
+            The column `parameter`, and for each result `<heading>`, `<heading> lower` and `<heading> upper`.
+            The parameters come first. Effects follow, named like `Total impacts: inc`, and then the facts, the
+            outcome and any notes, as text. A withheld criterion is `n/a`. A name that starts like a
+            spreadsheet formula gets an apostrophe.
+        """
         rows: list[list[object]] = [["parameter"]]
-        rows[0] += [f"{name}{part}" for name in self._results for part in ("", " lower", " upper")]
-        joined = pd.concat([r.reindex(self._names()) for r in self._results.values()], axis=1)
-        rows += [[name, *("" if x != x else x for x in row)] for name, row in joined.iterrows()]
-        rows += [
-            [row[0], *(cell for text in row[1:] for cell in (text, "", ""))] for row in self._footer_rows()
-        ]
+        rows[0] += [f"{name}{part}" for name in self._headings for part in ("", " lower", " upper")]
+        for title, panel in self._panels.items():
+            joined = pd.concat([result.reindex(_names(panel)) for result in panel.values()], axis=1)
+            rows += [
+                [f"{title}: {name}" if title else name, *("" if x != x else x for x in row)]
+                for name, row in joined.iterrows()
+            ]
+        notes = ["Note", " ".join(self._notes), *[""] * (len(self._headings) - 1)]
+        for label, *cells in (*self._footer, self._outcomes, *[notes] * bool(self._notes)):
+            rows.append([label, *(cell for text in cells for cell in (text, "", ""))])
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows([map(inert, row) for row in rows])
         return output.getvalue()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .txt, .md, .html, .tex or .csv file."""
+        """Write the table to a file.
+
+        Parameters
+        ----------
+        path
+            Its ending chooses the format: .txt, .md, .html, .tex or .csv.
+        """
         check_choice("The file's ending", ending := Path(path).suffix.lower(), _FORMATS)
         write_text(path, getattr(self, f"to_{_FORMATS[ending]}")().rstrip("\n") + "\n")
 
