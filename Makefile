@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: setup demo test lint studies notebooks
+.PHONY: setup demo test lint studies notebooks docs figures
 
 setup: $(VENV)/installed
 
@@ -13,6 +13,10 @@ $(VENV)/installed: pyproject.toml
 
 $(VENV)/installed-test: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	touch $@
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@
 
 demo: $(VENV)/installed
@@ -32,3 +36,11 @@ studies: $(VENV)/installed-test
 
 notebooks: $(VENV)/installed-test
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
+
+docs: $(VENV)/installed-docs
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+figures: $(VENV)/installed
+	$(BIN)/python docs/figures/draw.py $(FIGURES)

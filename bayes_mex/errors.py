@@ -22,7 +22,7 @@ class BayesMexError(ValueError):
 
 
 class BayesMexWarning(UserWarning):
-    """A result that needs care."""
+    """A result that needs care. The message names the consequence and a remedy, and a result keeps it in `notes`."""
 
 
 def warn(message: str) -> None:

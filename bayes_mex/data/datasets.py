@@ -1,5 +1,12 @@
 """Real data sets that ship with the package. Sources and licences are in `bundled/README.md`.
 
+- "baltimore": 211 house sales, with each one's seven nearest neighbours.
+- "columbus": crime in 49 neighbourhoods, with their borders and "shapes.geojson".
+- "elect80": turnout in 3,107 US counties in 1980, with their borders and "states.geojson".
+- "house": 25,357 house sales in Lucas County, Ohio, with their neighbours.
+- "munnell": output of 48 US states from 1970 to 1986, with their borders and "shapes.geojson".
+- "sids": sudden infant deaths in 100 counties of North Carolina in two periods, with their borders.
+
 >>> import bayes_mex as bm
 >>> crime = bm.datasets.load("columbus")
 >>> w = bm.datasets.weights("columbus").normalized("row")
@@ -29,7 +36,7 @@ _MAIN_WEIGHTS = {
 
 
 def names() -> list[str]:
-    """The bundled data sets."""
+    """The names of the bundled data sets."""
     return list(_MAIN_WEIGHTS)
 
 

@@ -93,9 +93,11 @@ def moran_test(
 
     Parameters
     ----------
+    formula, data
+        The regression under the null hypothesis, and a DataFrame or a file's path.
     weights
         A list of candidates, or a dict that names them. Each is weights, or {period: weights}.
-    unit, time
+    unit, time, id
         The columns of a panel, whose unit effects are removed. For a cross-section, give `id` or `unit`.
     kind
         "u" tests the errors for correlation. "y" tests for any dependence of an outcome on others'
@@ -104,13 +106,16 @@ def moran_test(
         The formula's endogenous terms, and outside instruments for them.
     lag, contextual
         For kind "u": networks, given like `weights`, whose lag of y is a regressor, and the terms whose
-        lags are. Instruments for the lag of y are built from lags of the exogenous terms.
+        lags are (True for all), on the networks of `lag` or else on every candidate. Instruments for the lag
+        of y are built from lags of the exogenous terms.
     time_effects
         Add period dummies.
     weighting
-        How a changing network enters the quadratic moment: "helmert", "average" or "initial".
+        How a changing network enters the quadratic moment: "helmert", the time "average" or the "initial" period.
     recenter
         Remove the bias that dummies and group effects cause. False gives the paper's statistic.
+    missing
+        "drop" leaves out incomplete rows; in a panel, every unit that lacks a period.
     group
         A column whose groups each have an effect, in a panel in each period.
     robust

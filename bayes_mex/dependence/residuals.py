@@ -26,7 +26,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MoranCheck:
-    """The posterior mean of the joint `statistic`, its `df`, its posterior predictive `pvalue`, and each one's."""
+    """What `moran_check` returns.
+
+    Attributes
+    ----------
+    statistic, df, pvalue
+        The posterior mean of the joint statistic, the rank of its moments, and its posterior predictive p-value.
+    candidates : DataFrame
+        The same for each network.
+    """
 
     statistic: float
     df: int
@@ -34,6 +42,7 @@ class MoranCheck:
     candidates: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
+        """The networks' checks, which print with the joint one."""
         facts = {
             "Joint check": f"statistic {self.statistic:.4g} on {self.df} df, predictive p = {self.pvalue:.3g}"
         }
