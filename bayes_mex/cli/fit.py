@@ -46,11 +46,17 @@ def _flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _show(result: Any) -> None:
     print(result.summary(), flush=True)
-    if result.model.has_impacts:
+    model, tables = result.model, {}
+    is_plain = all(own.is_plain for own in model.structure.frame.terms.changes.by_label.values())
+    if not (is_plain and model.structure.family.additive):
+        tables["marginal effects"] = result.marginal_effects
+    if model.has_impacts:
+        tables["impacts"] = result.impacts
+    for name, table in tables.items():
         try:
-            print(f"\n{result.impacts()}")
+            print(f"\n{table()}")
         except BayesMexError as reason:
-            print(f"\nNo impacts: {reason}")
+            print(f"\nNo {name}: {reason}")
 
 
 def _estimate(arguments: argparse.Namespace) -> int:

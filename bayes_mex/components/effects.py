@@ -70,6 +70,11 @@ class Random(Effects):
     def scale_name(self) -> str:
         return f"sigma_{self.column}"
 
+    @property
+    def neighbours(self) -> Sparse | None:
+        """The weights along which the effects depend on each other."""
+        return self.process.matrix if self.process else None
+
     def columns(self, frame: Frame) -> Array:
         """What each of `names` multiplies in the frame's rows."""
         return np.ones((len(frame.regressors), 1))

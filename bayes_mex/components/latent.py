@@ -48,6 +48,19 @@ class Field:
         value = self.level.spatial_value(values)
         return self.level.apply(value, self.level.apply(value, x), True)
 
+    def noise(self, values: Mapping[str, float], count: int, rng: np.random.Generator) -> Array:
+        """Columns whose covariance is the field's precision."""
+        shocks = rng.standard_normal((self.level.size, count))
+        if self.smooth is None:
+            return self.level.apply(self.level.spatial_value(values), shocks, True)
+        precision = self.smooth.precision
+        noise = np.sqrt(np.maximum(precision.sum(axis=1), 0) + RIDGE)[:, None] * shocks
+        links = scipy.sparse.triu(precision, 1).tocoo()
+        along = np.sqrt(-links.data)[:, None] * rng.standard_normal((links.nnz, count))
+        np.add.at(noise, links.row, along)
+        np.subtract.at(noise, links.col, along)
+        return noise
+
     def logdet(self, values: Mapping[str, float]) -> float:
         """Of the precision, among the fields that meet the constraints."""
         if self.smooth is not None:

@@ -23,7 +23,7 @@ from bayes_mex.numerics.algebra import NUMERIC, Algebra
 from bayes_mex.numerics.arrays import Array, chunks, orthonormalize
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.latent import COLOURS, LatentLaw
-from bayes_mex.numerics.multipliers import check_probes
+from bayes_mex.numerics.multipliers import check_probes, diagonals
 from bayes_mex.numerics.pairwise import mills
 from bayes_mex.numerics.probing import Probes
 
@@ -83,7 +83,7 @@ class LatentStructure(Structure):
         table = tabulate_over(lambda point: function(float(link.inverse(point[0]))), points, _TOLERANCE)
         return lambda part: table(points[part])
 
-    def _indices(self, draws: Draws, frame: Frame) -> Iterator[tuple[slice, Array, Array]]:
+    def indices(self, draws: Draws, frame: Frame) -> Iterator[tuple[slice, Array, Array]]:
         """For a few draws at a time, by unit: the latent mean over the latent sd, and that sd."""
         n, beta = len(frame.regressors), draws.matrix(self.terms)
         if self.process is None:
@@ -118,13 +118,13 @@ class LatentStructure(Structure):
 
     def slopes(self, draws: Draws) -> Iterator[tuple[slice, Array]]:
         """For a few draws at a time, the slope of each unit's probability in its latent mean."""
-        for part, indices, sds in self._indices(draws, self.frame):
+        for part, indices, sds in self.indices(draws, self.frame):
             yield part, np.exp(-indices * indices / 2) / (math.sqrt(2 * math.pi) * sds)
 
     def simulate(self, draws: Draws, frame: Frame, rng: np.random.Generator | None) -> Array:
         outcomes = np.empty((len(draws), len(frame.labels)))
         if rng is None:
-            for part, indices, _ in self._indices(draws, frame):
+            for part, indices, _ in self.indices(draws, frame):
                 outcomes[part] = frame.in_table_order(ndtr(indices).T).T
             return outcomes
         for part in self._parts(draws, frame):
@@ -180,11 +180,7 @@ class LatentStructure(Structure):
 
         def multipliers(value: float) -> Array:
             """As [unit, own or contextual, direct or total]."""
-            diagonals = np.zeros((n, 2))
-            for block in probes.blocks():
-                for at, source in enumerate([block] if context is None else [block, context @ block]):
-                    diagonals[:, at] += np.einsum("ij,ij->i", block, lag.solve(value, source))
-            return np.stack([diagonals, lag.solve(value, sums)], axis=-1)
+            return np.stack([diagonals(lag, value, context, probes), lag.solve(value, sums)], axis=-1)
 
         table = self.tabulated(multipliers, draws)
         found = [np.einsum("di,dice->dce", slopes, table(part)) / n for part, slopes in self.slopes(draws)]

@@ -7,40 +7,22 @@ import pandas as pd
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.transformation import Transformation
-from bayes_mex.data.formula.design import Design
-from bayes_mex.errors import BayesMexError, collected, examples
+from bayes_mex.data.formula.changes import Shift
+from bayes_mex.data.frame import Terms
+from bayes_mex.errors import BayesMexError, examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate_over
 
 
-def _design_slopes(design: Design) -> dict[str, Array]:
+def _design_slopes(terms: Terms) -> dict[str, Shift]:
     """The design matrix's derivative in each continuous column of the data."""
-    slopes = {}
-    for name in design.formula.regressor_columns:
-        if design.data[name].dtype.kind not in "iuf" or design.data[name].nunique() <= 2:
-            continue
-        values = design.data[name].to_numpy(dtype=float)
-        step = 1e-5 * np.where(values == 0, values.std(), np.minimum(np.abs(values), values.std()))
-        sides = [values + step, values - step]
-        try:
-            with collected():  # a step past the end of a spline is harmless
-                above, below = (
-                    design.changed(design.data.assign(**{name: side}), design.labels) for side in sides
-                )
-        except BayesMexError:  # a factor's levels
-            continue
-        # Central differences double with the step only where the term is smooth: not at a threshold.
-        middle = above + below - 2 * design.matrix
-        jumps = np.abs(middle) > 0.5 * np.abs(above - below) + 1e-6 * np.ptp(design.matrix, axis=0)
-        slope = (above - below) / (sides[0] - sides[1])[:, None]
-        if np.isfinite(slope).all() and not jumps.any() and slope.any():
-            slopes[name] = slope
-    return slopes
+    changes, data = terms.changes.by_label, terms.design.data
+    return {name: own.shift for name, own in changes.items() if own.is_slope and data[name].nunique() > 2}
 
 
-def average_slopes(design: Design, columns: Transformation, draws: Draws, elasticity: bool) -> pd.DataFrame:
+def average_slopes(terms: Terms, columns: Transformation, draws: Draws, elasticity: bool) -> pd.DataFrame:
     """The mean over rows of dy/dx, or of d log y / d log x, with each row's errors held: draws by variables."""
-    k, powers = columns.k, draws.matrix(columns.names)
+    design, k, powers = terms.design, columns.k, draws.matrix(columns.names)
     if elasticity and (design.y <= 0).any():
         raise BayesMexError(
             f"Elasticities need a positive outcome, and {design.outcome} is not in rows "
@@ -68,13 +50,14 @@ def average_slopes(design: Design, columns: Transformation, draws: Draws, elasti
         return table(own) * np.exp(log_ratio(own.T, True))
 
     result = {}
-    for name, slopes in _design_slopes(design).items():
+    for name, shift in _design_slopes(terms).items():
+        slopes = shift.by_row
         if elasticity:
             slopes = slopes * (design.data[name].to_numpy(dtype=float) / design.y)[:, None]
-        used = np.flatnonzero(slopes.any(axis=0)).tolist()
-        result[name] = np.sum([draws[design.terms[at]] * average(slopes[:, at], at) for at in used], axis=0)
+        moved = zip(shift.columns, slopes.T, strict=True)
+        result[name] = np.sum([draws[design.terms[at]] * average(own, at) for at, own in moved], axis=0)
     if not result:
         raise BayesMexError(
-            "The model has no continuous regressor. For a dummy or a factor, compare predict() on two tables."
+            "The model has no continuous regressor. For a dummy or a factor, use marginal_effects()."
         )
     return pd.DataFrame(result).rename_axis(columns="term")

@@ -205,6 +205,13 @@ class Structure:
         """R u, in which the fixed effects and any random ones that the draws lack remain."""
         return self.apply(self.error, draws, self._residuals(draws, self.frame))
 
+    def without_effects(self, draws: Draws) -> Array:
+        """The same less the fixed effects, which stand at their means if the draws lack them."""
+        residuals = self._residuals(draws, self.frame)
+        if self.fixed is not None:
+            residuals -= self._fixed_effects(draws, self.frame, None)
+        return self.apply(self.error, draws, residuals)
+
     def with_fixed_effects(self, draws: Draws, rng: np.random.Generator | None) -> Draws:
         """The draws with the groups' fixed effects, drawn given the data, or without `rng` at their means."""
         if not isinstance(self.fixed, FixedGroups) or self.fixed.name in draws.vectors:
@@ -216,13 +223,13 @@ class Structure:
     def innovations(self, draws: Draws) -> Array:
         """Errors that are standard normal if the model is right, draws by observations in the table's order."""
         assert isinstance(self.family, Additive)
-        frame, residuals = self.frame, self._residuals(draws, self.frame)
+        frame = self.frame
         if isinstance(self.fixed, FixedUnits):
-            residuals = self.fixed.within(residuals, frame) / np.sqrt(1 - 1 / frame.periods)
-        elif self.fixed is not None:
-            residuals -= self._fixed_effects(draws, frame, None)
-        errors = frame.in_table_order(self.apply(self.error, draws, residuals)).T
-        return self.family.normal_scores(errors, draws.matrix(self.family.names))
+            within = self.fixed.within(self._residuals(draws, frame), frame) / np.sqrt(1 - 1 / frame.periods)
+            errors = self.apply(self.error, draws, within)
+        else:
+            errors = self.without_effects(draws)
+        return self.family.normal_scores(frame.in_table_order(errors).T, draws.matrix(self.family.names))
 
     def pointwise(self, draws: Draws) -> Callable[[Array], Array]:
         """From positions in the table to their log-densities given the effects, draws by observations."""
@@ -265,6 +272,15 @@ class Structure:
                 rows = family.draw(predictor.T, extra, rng).T
             outcomes[part] = frame.in_table_order(rows).T
         return outcomes
+
+    def one_step(self, draws: Draws) -> Array:
+        """The mean of h(y) given the effects and the observed previous period, in the frame's order."""
+        level = self.predictor(draws, self.frame)
+        if self.fixed is not None:
+            level += self._fixed_effects(draws, self.frame, None)
+        if self.frame.before is not None:
+            level += self._carried(draws, np.repeat(self.frame.before[:, None], len(draws), axis=1))
+        return self._solve(self.lag, draws, level)
 
     def _parts(self, draws: Draws, frame: Frame) -> list[slice]:
         """A few draws at a time, or one where a sparse factorisation serves several periods."""
@@ -353,7 +369,7 @@ class Structure:
 
     def _slopes_as_impacts(self, transformation: Transformation, draws: Draws) -> pd.DataFrame:
         """A regressor moves only its own row, so no effect is indirect."""
-        slopes = average_slopes(self.frame.design, transformation, draws, elasticity=False)
+        slopes = average_slopes(self.frame.terms, transformation, draws, elasticity=False)
         columns: dict[tuple[str, str], Any] = {}
         for name, slope in slopes.items():
             columns |= {(name, "direct"): slope, (name, "indirect"): 0.0, (name, "total"): slope}

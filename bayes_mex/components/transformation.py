@@ -145,6 +145,16 @@ class Transformation:
             mean += beta[:, [at]] * self.family(at).apply(logs, self.power(at, powers)[:, None])
         return mean
 
+    def shifted(self, at: int, powers: Array, origin: Array, shift: Array, is_slope: bool) -> Array:
+        """What a shift of a raw regressor adds to the transformed one, or with `is_slope` to first order."""
+        family, power = self.family(at), self.power(at, powers)[:, None]
+        if is_slope:
+            return np.asarray(np.exp(family.log_slope(family.logs(origin), power)) * shift)
+        with np.errstate(invalid="ignore", divide="ignore"):  # callers report what is undefined
+            return np.asarray(
+                family.apply(family.logs(origin + shift), power) - family.apply(family.logs(origin), power)
+            )
+
     def outcome(self, powers: Array) -> Array:
         """h(y) on the natural scale, draws by rows."""
         return self.transform.apply(self.logs[self.k], self.power(self.k, powers)[:, None])

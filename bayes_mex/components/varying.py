@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from bayes_mex.components.convolution import Convolution
 from bayes_mex.components.draws import Draws
@@ -19,7 +20,7 @@ from bayes_mex.components.effects import Random
 from bayes_mex.components.priors import Parameter, Prior, scale_default
 from bayes_mex.data.frame import Frame
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, Sparse
 
 _CORRELATION = Parameter(Prior("Uniform", (-1.0, 1.0)), (-1.0, 1.0))
 
@@ -47,6 +48,13 @@ class Varying(Random):
     def spatial_name(self) -> str:
         law = self.process or self.convolution
         return law.name if law else ""
+
+    @property
+    def neighbours(self) -> Sparse | None:
+        if self.convolution is None:
+            return super().neighbours
+        precision = self.convolution.precision
+        return (scipy.sparse.diags_array(precision.diagonal()) - precision).astype(bool).astype(float)
 
     def correlation_names(self, at: int) -> list[str]:
         """Of column `at` with the intercept, and then with each earlier slope given the columns before that."""

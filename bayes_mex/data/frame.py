@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_mex import conventions
 from bayes_mex.data.formula import rank
+from bayes_mex.data.formula.changes import Changes
 from bayes_mex.data.formula.design import INTERCEPT, Design
 from bayes_mex.data.read.ids import positions
 from bayes_mex.data.weights.matching import align, same_units
@@ -144,6 +145,10 @@ class Terms:
     def names(self) -> list[str]:
         return [*self.own_names, *(f"W_{name}" for name in self.lagged_names), *self.periods]
 
+    @cached_property
+    def changes(self) -> Changes:
+        return Changes.of(self.design, self.own, self.own_periods)
+
     def regressors(self, matrix: Array) -> Array:
         """The own and the contextual columns, from rows of the design that go unit by unit."""
         own = matrix if len(self.own) == matrix.shape[1] else matrix[:, list(self.own)]
@@ -232,6 +237,15 @@ class Frame(ABC):
     def unit_and_period(self) -> tuple[Array, Array] | None:
         """Of each row of a panel, as codes."""
         return np.divmod(np.arange(len(self.y)), self.periods) if self.periods > 1 else None
+
+    @property
+    def places(self) -> tuple[Array, pd.Index]:
+        """What a map would show: the place of each of the `units`, and the places' ids."""
+        return np.arange(self.units), self.design.labels
+
+    def by_unit(self, by_design_row: Array) -> Array:
+        """The mean over each unit's rows of the design."""
+        return by_design_row
 
     @cached_property
     def before(self) -> Array | None:

@@ -51,10 +51,11 @@ def single(width: float = 7, height: float = 3.2) -> Any:
 class Grid:
     """Titled panels. Their margins are reckoned, since a layout engine takes longer than drawing them."""
 
-    def __init__(self, titles: Sequence[str]) -> None:
+    def __init__(self, titles: Sequence[str], large: bool = False) -> None:
         self._columns = min(len(titles), 2 if len(titles) == 4 else 3)
         self._rows = math.ceil(len(titles) / self._columns)
-        self._figure = _figure(_WIDTH * max(self._columns, 1.6), 0.4 + _HEIGHT * self._rows, None)
+        height = _HEIGHT * (1.6 if large and self._rows == 1 else 1)
+        self._figure = _figure(_WIDTH * max(self._columns, 1.6), 0.4 + height * self._rows, None)
         self._labels_between_rows = True
         cells = self._figure.add_gridspec(self._rows, self._columns)
         self.panels = [self._figure.add_subplot(cells[at]) for at in range(len(titles))]

@@ -1,4 +1,4 @@
-"""Maps of regional effects, drawn with matplotlib alone."""
+"""Maps of effects and residuals, drawn with matplotlib alone."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ def effect_map(
     centre: float | None = None,
     ratios: bool = False,
 ) -> Figure:
-    """Panels for the `mean` and `sd` of `table`, and for `chances`. Colours diverge from `centre`, or the median.
+    """Panels for the `mean` and any `sd` of `table`, and for `chances`. Colours diverge from `centre`, or the median.
 
     With `ratios`, half and twice the centre are equally far from it.
     """
@@ -121,15 +121,16 @@ def effect_map(
     else:
         reach = float((table["mean"] - middle).abs().max()) or 1.0
         diverging = Normalize(middle - reach, middle + reach)
-    panels = [
-        (title, table["mean"], "RdBu_r", diverging),
-        ("Standard deviation", table["sd"], "YlGnBu", Normalize()),
-    ]
+    panels = [(title, table["mean"], "RdBu_r", diverging)]
+    if "sd" in table:
+        panels.append(("Standard deviation", table["sd"], "YlGnBu", Normalize()))
     if chances is not None:
         panels.append((str(chances.name), chances[at >= 0], "PuOr_r", Normalize(0, 1)))
     tall = float(np.clip(4.2 * height / width, 1.5, 6))
     figure = Figure(figsize=(4.4 * len(panels), tall + 1.3), layout="constrained")
-    for axes, (heading, values, colours, norm) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+    for axes, (heading, values, colours, norm) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+    ):
         style = {"cmap": colours, "norm": norm}
         if polygons:
             layer = PathCollection(drawn, array=values.to_numpy(), edgecolors="0.5", linewidths=0.3, **style)

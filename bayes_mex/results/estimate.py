@@ -13,17 +13,23 @@ import scipy.special
 
 from bayes_mex.checks.finding import Finding, as_table
 from bayes_mex.components.draws import Draws
-from bayes_mex.errors import check_probability, warn
+from bayes_mex.components.marginal import is_proportional
+from bayes_mex.errors import BayesMexError, check_choice, check_probability, warn
 from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array
+from bayes_mex.progress import announced
 from bayes_mex.report.summary import Summary
-from bayes_mex.results import checking
+from bayes_mex.results import checking, marginal
+from bayes_mex.results.fitted import Fitted, predictions
 from bayes_mex.results.missing import summarize_missing
 from bayes_mex.results.model import Specification, impacts_of
 
+_STEP = 1e-4  # of the delta method, in standard errors
+_DEVIATIONS = 400
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimate:
+class Estimate(Fitted):
     """What `model.estimate()` returns.
 
     Attributes
@@ -102,12 +108,14 @@ class Estimate:
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, by parameter name."""
         return pd.DataFrame(
             self.cov_root @ self.cov_root.T, index=self.params.index, columns=self.params.index
         )
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard errors, by parameter name."""
         return pd.Series(np.linalg.norm(self.cov_root, axis=1), index=self.params.index)
 
     @property
@@ -139,22 +147,84 @@ class Estimate:
         return {"Fit": f"log-likelihood {self.loglik:,.3f}, AIC {self.aic:,.3f}"}
 
     def impacts(self, prob: float = 0.95) -> pd.DataFrame:
-        """Average direct, indirect and total effects of each regressor, with delta-method intervals."""
-        return self.delta_method(lambda draws: impacts_of(self.model, draws), prob, "Impacts")
+        """Average direct, indirect and total effects of each term, with delta-method intervals."""
+        notes = marginal.parts_note(self.model)
+        return self.delta_method(lambda draws: impacts_of(self.model, draws), prob, "Impacts", notes)
+
+    @announced("Computing marginal effects")
+    def marginal_effects(
+        self, per_unit: bool = False, *, variables: str | Sequence[str] | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The effect of each variable of the data through all its terms, with delta-method intervals.
+
+        The arguments and the index are those of `Posterior.marginal_effects`.
+        """
+        check_choice("per_unit", per_unit, (False, True))
+        changes = marginal.changes_of(self.model, variables)
+        with threads.limited(None):
+            draws, describe = self._around_with_effects(), partial(self._intervals, prob=prob)
+            if per_unit:
+                table = marginal.by_place(self.model, draws, changes, describe)
+            else:
+                table = describe(marginal.averages(self.model, draws, changes))
+        title = f"{marginal.title(self.model, per_unit)}, with {100 * prob:g}% delta-method intervals"
+        return Summary.of(table, title, notes=marginal.notes(self.model, changes))
+
+    def _around_with_effects(self) -> Draws:
+        """Where marginal effects need the random effects, these follow the parameters and also vary by themselves."""
+        self._point()
+        structure, draws = self.model.structure, self._around()
+        if is_proportional(structure) or not structure.random or structure.transformation:
+            return draws
+        near, deviations = self._with_effects(draws), self._effect_deviations(_DEVIATIONS)
+        vectors = {
+            name: np.vstack([own, own[0] + _STEP * deviations[name]]) for name, own in near.vectors.items()
+        }
+        frame = draws.frame.iloc[np.r_[: len(draws), np.zeros(_DEVIATIONS, dtype=int)]]
+        return Draws(frame, vectors)
+
+    def _point(self) -> Draws:
+        if self.params.hasnans:
+            raise BayesMexError(f"There is no estimate to work from. {' '.join(self.notes)}")
+        return Draws.at(self.params)
+
+    def _with_effects(self, draws: Draws) -> Draws:
+        """The draws with the model's effects, at their means or modes given the data."""
+        return draws
+
+    def _effect_deviations(self, count: int) -> dict[str, Array]:
+        """Draws of how far those effects lie from their modes, for models whose marginal effects depend on them."""
+        raise NotImplementedError
+
+    @announced("Computing fitted values")
+    def _predictions(self) -> pd.DataFrame:
+        with threads.limited(None):
+            draw = self._with_effects(self._point())
+            return predictions(self.model, draw, lambda: self.model.pointwise(draw))
 
     def delta_method(
-        self, function: Callable[[Draws], pd.DataFrame], prob: float, title: str
+        self, function: Callable[[Draws], pd.DataFrame], prob: float, title: str, notes: Sequence[str] = ()
     ) -> pd.DataFrame:
         """Delta-method intervals for each column of a function of the parameters."""
-        step, known = 1e-4, np.isfinite(self.cov_root.sum(axis=1))
-        shifts = step * np.where(known[:, None], self.cov_root, 0.0).T
-        points = self.params.to_numpy() + np.vstack([0 * shifts[:1], shifts, -shifts])
-        result = function(Draws(pd.DataFrame(points, columns=self.params.index)))
-        above, below = np.split(result.to_numpy()[1:], 2)
-        errors = np.linalg.norm(above - below, axis=0) / (2 * step) if known.any() else np.nan
-        table = wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, t_dof(self.details))
+        table = self._intervals(function(self._around()), prob)
         title = f"{title}, with {100 * prob:g}% delta-method intervals"
-        return Summary.of(table, title, folded=self.model.structure.frame.terms.folded)
+        return Summary.of(table, title, notes=notes, folded=self.model.structure.frame.terms.folded)
+
+    def _around(self) -> Draws:
+        """The estimate, then a step up along each column of `cov_root`, then a step down."""
+        known = np.isfinite(self.cov_root.sum(axis=1))
+        shifts = _STEP * np.where(known[:, None], self.cov_root, 0.0).T
+        points = self.params.to_numpy() + np.vstack([0 * shifts[:1], shifts, -shifts])
+        return Draws(pd.DataFrame(points, columns=self.params.index))
+
+    def _intervals(self, result: pd.DataFrame, prob: float) -> pd.DataFrame:
+        """From a function's values `_around` the estimate, and any further ones at deviations of the effects."""
+        count = self.cov_root.shape[1]
+        centre, above, below, others = np.split(result.to_numpy(), [1, 1 + count, 1 + 2 * count])
+        variances = np.square((above - below) / 2).sum(axis=0)
+        variances += np.square(others - centre).sum(axis=0) / max(len(others), 1)
+        errors = np.sqrt(variances) / _STEP if np.isfinite(self.cov_root.sum(axis=1)).any() else np.nan
+        return wald(result.iloc[0], pd.Series(errors, index=result.columns), prob, t_dof(self.details))
 
     def __repr__(self) -> str:
         return repr(self.summary())

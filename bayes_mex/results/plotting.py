@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mex.components.draws import describe
+from bayes_mex.components.marginal import is_proportional
 from bayes_mex.components.probit import LatentStructure
 from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.errors import BayesMexError, check_choice, check_probability, suggestion
-from bayes_mex.report import plots
+from bayes_mex.report import effects, plots
+from bayes_mex.results import marginal
 from bayes_mex.results.predictive import binned_shares, loo_pit, replicates
 from bayes_mex.results.run import Fit
+from bayes_mex.results.scatter import moran_points
 
-KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers")
+KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers", "effects", "moran")
+_CURVE_DRAWS, _CURVE_CELLS = 1000, 2_000_000  # at most; a curved link takes draws times rows at each point
+_MOST_CURVES = 12
 
 
 def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> Any:
@@ -27,6 +33,10 @@ def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> 
         return plots.predictive(fit.model.structure.frame.observed, replicates(fit.run))
     if kind == "loo_pit":
         return plots.uniformity(loo_pit(fit.run))
+    if kind == "moran":
+        return effects.moran(moran_points(fit.model.structure, fit.residuals()))
+    if kind == "effects":
+        return _effects(fit, parameters, prob)
     periods = fit.model.structure.frame.terms.folded
     if kind == "spillovers":
         table = fit.spillovers(prob=prob)
@@ -50,6 +60,25 @@ def plot(fit: Fit, kind: str, parameters: Sequence[str] | None, prob: float) -> 
         }
         return plots.prior_and_posterior(draws, priors, fit.estimate.params)
     return (plots.trace if kind == "trace" else plots.rank)(draws, fit.run.chains)
+
+
+def _effects(fit: Fit, variables: Sequence[str] | None, prob: float) -> Any:
+    """By default, of the variables that are not one linear term, if there are any."""
+    model, run = fit.model, fit.run
+    if variables is None:
+        slopes = [own for own in marginal.changes_of(model).values() if own.is_slope]
+        variables = [own.variable for own in [own for own in slopes if not own.is_plain] or slopes][
+            :_MOST_CURVES
+        ]
+        if not variables:
+            raise BayesMexError("No variable has a range. marginal_effects() gives the contrasts of factors.")
+    count = np.clip(_CURVE_CELLS // model.structure.frame.units, 100, _CURVE_DRAWS)
+    draws = run.draws if is_proportional(model.structure) else run.thinned(-(-count // run.chains), 0)
+    curves = {}
+    for name in dict.fromkeys(own.variable for own in marginal.changes_of(model, variables).values()):
+        values, real = marginal.over_range(model, draws, name)
+        curves[name] = describe(values.to_numpy(), values.columns, prob), real
+    return effects.over_range(curves, marginal.scale_of(model), prob)
 
 
 def _chosen(known: pd.Index, given: Sequence[str] | None, default: list[str]) -> list[str]:

@@ -14,12 +14,15 @@ from bayes_mex.checks import finding, modes
 from bayes_mex.components.draws import Draws, describe, variable_name
 from bayes_mex.data.read.output import write_text
 from bayes_mex.data.read.tables import as_table
-from bayes_mex.errors import BayesMexError, check_count, suggestion
+from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestion
 from bayes_mex.report.summary import Summary
+from bayes_mex.results import evidence, marginal
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.fitted import Fitted
 from bayes_mex.results.missing import summarize_missing
 from bayes_mex.results.run import EFFICIENCY, Record, Run, interval_name, outcomes, spread_findings, summarize
 
+_FEWEST_DRAWS = 200  # for the effects of each unit
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -37,7 +40,7 @@ def working(message: str) -> Callable[[Method], Method]:
     return decorate
 
 
-class Posterior:
+class Posterior(Fitted):
     """What `model.fit()` and `bm.load()` return.
 
     Attributes
@@ -143,8 +146,61 @@ class Posterior:
 
     @working("Computing impacts")
     def impacts(self, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
-        """Average direct, indirect and total effects of each regressor, indexed by (term, effect)."""
-        return self.run.summarize(self.run.impacts(), "Impacts", prob, kind)
+        """Average direct, indirect and total effects of each term, indexed by (term, effect).
+
+        For a variable that has several terms, use `marginal_effects`.
+        """
+        return self.run.summarize(self.run.impacts(), "Impacts", prob, kind, marginal.parts_note(self.model))
+
+    @working("Computing marginal effects")
+    def marginal_effects(
+        self,
+        per_unit: bool = False,
+        *,
+        variables: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        kind: str = "eti",
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total effects of each variable of the data, through all its terms.
+
+        A number has a slope. A factor, or a variable of 0 and 1, has a contrast of each level with its reference.
+        Effects are on the scale of the formula's left side, or of a discrete outcome's probability or mean.
+
+        Parameters
+        ----------
+        per_unit
+            Give the effects on each unit, or on each finest region of a multilevel model, and not their average.
+        variables
+            By default, all.
+        prob, kind
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (variable, effect), and with `per_unit` also by id.
+        """
+        check_choice("per_unit", per_unit, (False, True))
+        changes = marginal.changes_of(self.model, variables)
+
+        def summary(values: pd.DataFrame) -> pd.DataFrame:
+            return describe(values.to_numpy(), values.columns, prob, kind)
+
+        if per_unit:
+            affordable = self.run.affordable(self.model.structure.frame.units)
+            draws = self.run.thinned(max(affordable, _FEWEST_DRAWS // self.run.chains, 1), 0)
+            table, used = marginal.by_place(self.model, draws, changes, summary), len(draws)
+        else:
+            values = self.run.marginal_effects(variables)
+            table, used = summary(values), len(values)
+        notes = marginal.notes(self.model, changes)
+        notes += [f"They rest on {used:,} evenly spaced draws."] * (used < len(self.run.draws))
+        title = f"{marginal.title(self.model, per_unit)}, with {interval_name(prob, kind)} intervals"
+        return Summary.of(table, title, notes=notes)
+
+    @working("Computing fitted values")
+    def _predictions(self) -> pd.DataFrame:
+        return self.run.predictions()
 
     @working("Summarising the effects")
     def effects(self, level: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
@@ -200,6 +256,14 @@ class Posterior:
         """The widely applicable information criterion on the log scale, as ArviZ's `ELPDData`."""
         return self.run.criterion("waic", None, 0)
 
+    @working("Computing the evidence")
+    def log_evidence(self, *, seed: int | None = None) -> evidence.Evidence:
+        """The log marginal likelihood as `.value`, with its Monte Carlo `.error`, by bridge sampling.
+
+        Without a `seed`, it follows from the fit's own. A fit whose evidence is not defined is refused.
+        """
+        return evidence.log_evidence(self, seed)
+
     @working("Computing spillovers")
     def spillovers(self, orders: int = 6, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Each regressor's total impact, split by the number of links that it travels. Indexed by (term, order)."""
@@ -229,7 +293,8 @@ class Posterior:
         """A matplotlib figure.
 
         `kind` is "forest", "trace", "rank", "prior" (against the posterior, with the estimate marked),
-        "predictive", "loo_pit" or "spillovers". `parameters` picks among the parameters.
+        "predictive", "loo_pit", "spillovers", "effects" (each variable's slope over its range) or "moran"
+        (residuals against their neighbours'). `parameters` picks among the parameters, or the variables.
         """
         from bayes_mex.results.plotting import plot
 

@@ -14,7 +14,8 @@ import xarray as xr
 
 from bayes_mex.checks.finding import Finding
 from bayes_mex.checks.spread import sandwich
-from bayes_mex.components.draws import Draws, describe
+from bayes_mex.components.draws import Draws, describe, spaced
+from bayes_mex.components.probit import LATENT
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
 from bayes_mex.errors import BayesMexError, check_count, collected, warn
@@ -22,14 +23,17 @@ from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.progress import Progress
 from bayes_mex.report.summary import Summary
-from bayes_mex.results import criteria
+from bayes_mex.results import criteria, marginal
 from bayes_mex.results.checking import with_remedies
+from bayes_mex.results.conditional import TabulatedConditionals
 from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.fitted import predictions
 from bayes_mex.results.model import Specification, impacts_of
 
 EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
 MOST_CELLS = 25_000_000  # draws times observations in an array of the default size: 200 MB
+_PREDICTED_CELLS = 500_000
 _LARGEST_LOG_LIKELIHOOD = 8e9  # bytes
 
 
@@ -79,9 +83,11 @@ class Run:
     def folded(self) -> list[str]:
         return self.model.structure.frame.terms.folded
 
-    def summarize(self, values: pd.DataFrame, title: str, prob: float, kind: str) -> pd.DataFrame:
+    def summarize(
+        self, values: pd.DataFrame, title: str, prob: float, kind: str, notes: Sequence[str] = ()
+    ) -> pd.DataFrame:
         """For columns that go by term. Those of period effects print as one line."""
-        return summarize(values, title, prob, kind, self.folded)
+        return summarize(values, title, prob, kind, self.folded, notes)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
@@ -105,16 +111,50 @@ class Run:
         return self.draws.thinned(self.chains, draws)
 
     @cached_property
-    def _impacts(self) -> tuple[pd.DataFrame, list[str]]:
-        with collected() as problems:
-            return impacts_of(self.model, self.draws), problems
+    def _kept(self) -> dict[str, tuple[pd.DataFrame, list[str]]]:
+        return {}
 
-    def impacts(self) -> pd.DataFrame:
-        """Of each draw. They are computed once, and their warnings are given each time."""
-        values, problems = self._impacts
+    def _once(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """Computed once, with its warnings given each time."""
+        if name not in self._kept:
+            with collected() as problems:
+                self._kept[name] = compute(), problems
+        values, problems = self._kept[name]
         for problem in problems:
             warn(problem)
         return values
+
+    def impacts(self) -> pd.DataFrame:
+        """Of each draw."""
+        return self._once("impacts", lambda: impacts_of(self.model, self.draws))
+
+    def marginal_effects(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Of each draw, or in a large non-linear model of evenly spaced ones."""
+        changes = marginal.changes_of(self.model, variables)
+        most = marginal.affordable_draws(self.model, changes) or len(self.draws)
+        draws = self.draws.thinned(self.chains, -(-most // self.chains))
+        return self._once(f"effects {list(changes)}", lambda: marginal.averages(self.model, draws, changes))
+
+    def predictions(self) -> pd.DataFrame:
+        """Means over evenly spaced draws. The more rows, the less the draws differ, and the fewer are needed."""
+        length, wanted = (
+            len(self.draws) // self.chains,
+            np.clip(_PREDICTED_CELLS // len(self.labels), 20, 1000),
+        )
+        rows = (length * np.arange(self.chains)[:, None] + spaced(length, -(-wanted // self.chains))).ravel()
+        draws = self.draws.take(rows)
+
+        def pointwise() -> Callable[[Array], Array]:
+            if LATENT in draws.vectors:
+                return self.pointwise
+            known = vars(self).get("pointwise")
+            return (
+                known.of_draws(rows)
+                if isinstance(known, TabulatedConditionals)
+                else self.model.pointwise(draws)
+            )
+
+        return self._once("predictions", lambda: predictions(self.model, draws, pointwise))
 
     @cached_property
     def pointwise(self) -> Callable[[Array], Array]:
@@ -158,6 +198,7 @@ class Fit(Protocol):
     model: Specification
     estimate: Estimate
     run: Run
+    idata: Any
 
     @property
     def priors(self) -> dict[str, str]: ...
@@ -168,6 +209,9 @@ class Fit(Protocol):
     def facts(self) -> dict[str, str]: ...
     def summary(self) -> pd.DataFrame: ...
     def impacts(self) -> pd.DataFrame: ...
+    def marginal_effects(self) -> pd.DataFrame: ...
+    def residuals(self) -> pd.DataFrame: ...
+    def r2(self) -> pd.Series: ...
     def sensitivity(self) -> pd.DataFrame: ...
     def spillovers(self, orders: int = 6, prob: float = 0.95) -> pd.DataFrame: ...
     def plot(self, kind: str, *, parameters: Sequence[str] | None = None) -> Any: ...
@@ -207,8 +251,15 @@ def interval_name(prob: float, kind: str) -> str:
 
 
 def summarize(
-    values: pd.DataFrame, title: str, prob: float, kind: str, folded: Sequence[str] = ()
+    values: pd.DataFrame,
+    title: str,
+    prob: float,
+    kind: str,
+    folded: Sequence[str] = (),
+    notes: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The summary of each column of draws."""
     table = describe(values.to_numpy(), values.columns, prob, kind)
-    return Summary.of(table, f"{title}, with {interval_name(prob, kind)} intervals", folded=folded)
+    return Summary.of(
+        table, f"{title}, with {interval_name(prob, kind)} intervals", notes=notes, folded=folded
+    )

@@ -135,6 +135,16 @@ class Coding:
         """For each column, whether factors alone made it. The intercept counts."""
         return np.array([self._parts(name) <= self._factors for name in self._spec.column_names], dtype=bool)
 
+    @property
+    def variables(self) -> list[frozenset[int]]:
+        """For each column, the numbers of the variables whose product it is."""
+        return [frozenset(self._parts(name)) for name in self._spec.column_names]
+
+    @property
+    def factors(self) -> set[int]:
+        """The numbers of the variables that are coded as factors."""
+        return self._factors - set(self._logical)
+
     @staticmethod
     def _parts(name: str) -> set[int]:
         return set(map(int, re.findall(r"v(\d+)", name)))

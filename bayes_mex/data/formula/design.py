@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -212,6 +213,23 @@ class Design:
                     "dropped as redundant. They take its coefficient as zero, and the data do not support that."
                 )
         return matrix[:, self._columns] if self._dropped else matrix
+
+    def with_missed(self, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The same, unchecked, and the part of each dropped column that the others do not explain in these rows."""
+        matrix = self.formula.regressors(data)
+        missed = [matrix[:, at] - matrix @ parts for at, parts in self._dropped.items()]
+        return matrix[:, self._columns], np.reshape(missed, (len(missed), len(data))).T
+
+    @cached_property
+    def formula_terms(self) -> list[frozenset[int]]:
+        """For each column, the formula's variables whose product it is."""
+        variables = self.formula.coding.variables
+        return [variables[at] for at in self._columns]
+
+    @cached_property
+    def sources(self) -> list[set[str]]:
+        """For each column, the table's columns that it is made of."""
+        return [self.formula.columns_of(variables) for variables in self.formula_terms]
 
     def offset_of(self, data: pd.DataFrame, labels: pd.Index) -> np.ndarray | None:
         values = self.formula.offset(data, labels)

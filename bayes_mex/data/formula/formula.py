@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_mex import conventions
 from bayes_mex.data.formula.coding import Coding
 from bayes_mex.data.formula.expressions import Evaluation, label_names
-from bayes_mex.data.formula.functions import CONSTANTS, FUNCTIONS
+from bayes_mex.data.formula.functions import CONSTANTS, FACTORS, FUNCTIONS, STEPS
 from bayes_mex.data.formula.outcome import Outcome, labelled
 from bayes_mex.data.formula.syntax import (
     OPEN,
@@ -106,6 +106,46 @@ class Formula:
             names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in labels]
             as_numbers |= {self._sources[name] for name in names if name in self._sources}
         return set(self.columns) - as_numbers
+
+    def columns_of(self, variables: Iterable[int]) -> set[str]:
+        """The table's columns that some of the right side's variables read."""
+        return {self._sources[alias] for at in variables for alias in self._variables[at].aliases}
+
+    def companions(self, column: str) -> set[str]:
+        """The other columns that share a term, or the offset, with this one."""
+        terms = [self.columns_of(variables) for variables in set(self.coding.variables)]
+        return {other for term in (*terms, self.offset_columns) if column in term for other in term} - {
+            column
+        }
+
+    def _reading(self, column: str, nodes: Iterable[ast.AST]) -> bool:
+        """Whether one of these nodes is the column's name."""
+        return any(isinstance(node, ast.Name) and self._sources.get(node.id) == column for node in nodes)
+
+    def takes_as_factor(self, column: str) -> bool:
+        """Whether a term of the right side takes the column's values as labels."""
+        trees = {at: variable.tree for at, variable in self._variables.items()}
+        labels = [node for tree in trees.values() for node in label_names(tree, self._names)]
+        return self._reading(column, [*labels, *(trees[at] for at in self.coding.factors)])
+
+    def is_bare(self, column: str, term: str) -> bool:
+        """Whether the term is the column itself."""
+        return any(
+            own.label == term and self._reading(column, [own.tree]) for own in self._variables.values()
+        )
+
+    def has_steps(self, column: str) -> bool:
+        """Whether the right side compares, rounds or groups the column, so that a term may jump."""
+
+        def is_step(node: ast.AST) -> bool:
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                return self._names[node.func.id] in (*STEPS, *FACTORS)
+            return isinstance(node, ast.Compare) or isinstance(
+                getattr(node, "op", None), ast.FloorDiv | ast.Mod
+            )
+
+        nodes = (node for variable in self._variables.values() for node in ast.walk(variable.tree))
+        return any(is_step(node) and self._reading(column, ast.walk(node)) for node in nodes)
 
     def _split(self, tokens: list[Token]) -> tuple[list[Variable], list[str | int]]:
         """The right side's variables, and its operators with a number in place of each variable."""

@@ -37,6 +37,7 @@ ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {name: _unary(getattr(np, nam
     "power": lambda x, y: np.power(x, y),
     "where": _where,
 }
+STEPS = ("ceil", "ceiling", "floor", "round", "sign")
 FACTORS = ("C", "as.factor", "factor", "relevel")
 FUNCTIONS = sorted({*ARITHMETIC, *FACTORS, *bases.BASES, "Treatment", "c", "center", "scale"}, key=str.lower)
 CONSTANTS = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False, "pi": np.pi}

@@ -63,9 +63,9 @@ class Dynamics:
         powers = np.arange(horizon + 1)[:, None]
         return self._spectral(lambda lag, carry: (carry / lag)[:, None] ** powers / lag[:, None], theta)
 
-    def affordable(self, rows: Array) -> Array:
-        """The draws to pass to `long_run`: evenly spaced ones, where each costs dense solves."""
-        if self._is_spectral or not self.transition.small:
+    def affordable(self, rows: Array, weighted: bool = False) -> Array:
+        """The draws to pass to `long_run` or its weighted form: evenly spaced ones, where each costs dense solves."""
+        if (self._is_spectral and not weighted) or not self.transition.small:
             return rows
         most = min(len(rows), max(400, 20_000_000 // self.transition.n**2))
         return rows[np.linspace(0, len(rows) - 1, most).astype(int)]
@@ -77,6 +77,34 @@ class Dynamics:
         if self.transition.small:
             return np.array([self._exact(point, 0)[-1] for point in theta])
         return _over_own(self._checked(lambda p: _over_own(self._exact(p, 0)[-1]), theta, "long-run impacts"))
+
+    def weighted_long_run(self, theta: Array, shifts: Array) -> Array:
+        """As `weighted_multipliers`, for shifts whose first column is ones."""
+        plain = np.zeros((len(theta), 1, 2, 2))
+        plain[:, 0, : len(self._channels)] = self.long_run(theta)
+        if shifts.shape[1] == 1:
+            return plain
+        sizes = np.abs(shifts[:, 1:]).mean(axis=0) + 1e-300
+        diagonals = [scipy.sparse.diags_array(column) for column in (shifts[:, 1:] / sizes).T]
+        channels = [self._channels[0], *(channel @ own for own in diagonals for channel in self._channels)]
+
+        def relative(point: Array) -> Array:
+            """To the multiplier of a plain regressor, which stays smooth near a unit root."""
+            found = self._exact(point, 0, channels)[-1]
+            return found[1:] / found[0]
+
+        if self.transition.small:
+            ratios = np.array([relative(point) for point in theta])
+        else:
+            ratios = self._checked(relative, theta, "long-run effects")
+        weighted = np.zeros((len(theta), len(sizes), 2, 2))
+        weighted[:, :, : len(self._channels)] = ratios.reshape(len(theta), len(sizes), -1, 2)
+        return np.concatenate([plain, weighted * plain[:, :, :1] * sizes[:, None, None]], axis=1)
+
+    @cached_property
+    def _channels(self) -> list[Sparse]:
+        identity = scipy.sparse.eye_array(self.transition.n, format="csr")
+        return [identity] if self.context is None else [identity, self.context]
 
     def _spectral(self, function: Callable[[Array, Array], Array], theta: Array) -> Array:
         transition, channels = self.transition, 1 + (self.context is not None)
@@ -119,13 +147,10 @@ class Dynamics:
     def _probes(self) -> Probes:
         return Probes(self._matrices + ([] if self.context is None else [self.context]), colours=32)
 
-    def _exact(self, theta: Array, horizon: int) -> Array:
+    def _exact(self, theta: Array, horizon: int, channels: list[Sparse] | None = None) -> Array:
         """The averages at each horizon, and last in the long run, for matrices that do not commute."""
         transition, n = self.transition, self.transition.n
-        channels = [
-            scipy.sparse.eye_array(n, format="csr"),
-            *([] if self.context is None else [self.context]),
-        ]
+        channels = channels or self._channels
         if transition.small:
             eye = np.eye(n)
             lag, moved = (transition.operator(at, theta[at])(eye) for at in (LAG, SPACE_TIME))

@@ -33,10 +33,9 @@ def by_unit(layout: Layout, table: pd.DataFrame, intervals: str) -> pd.DataFrame
 class PanelEstimate(Estimate):
     """What `StaticPanel.estimate()` returns."""
 
-    def _point(self) -> Draws:
-        if self.params.hasnans:
-            raise BayesMexError(f"There is no estimate to work from. {' '.join(self.notes)}")
-        return Draws.at(self.params)
+    def _with_effects(self, draws: Draws) -> Draws:
+        engine = self.model.engine
+        return Draws(draws.frame, {f"effect_{engine.layout.grid.unit}": engine.effects(draws, None)})
 
     def effects(self, level: str | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Each unit's effect μ by id. Its error adds the parameters' uncertainty to that of the unit's own mean.

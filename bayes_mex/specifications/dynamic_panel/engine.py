@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 
 from bayes_mex import conventions
 from bayes_mex.components.draws import Draws
+from bayes_mex.components.marginal import average_effects, labelled
 from bayes_mex.components.spillovers import impact_draws
 from bayes_mex.components.structure import Structure
+from bayes_mex.data.formula.changes import Change
 from bayes_mex.data.weights.weights import Weights
 from bayes_mex.errors import BayesMexError, check_count, examples
 from bayes_mex.numerics.algebra import NUMERIC, Algebra
@@ -137,6 +140,12 @@ class DynamicEngine(PanelEngine):
 
     def long_run_impacts(self, draws: Draws) -> pd.DataFrame:
         return impact_draws(draws, self.structure.frame.terms, self.dynamics.long_run(self.theta(draws)))
+
+    def long_run_effects(self, draws: Draws, changes: Mapping[str, Change]) -> pd.DataFrame:
+        multipliers = partial(self.dynamics.weighted_long_run, self.theta(draws))
+        return labelled(
+            average_effects(self.structure, draws, list(changes.values()), multipliers), list(changes)
+        )
 
     def responses(self, draws: Draws, horizon: int, cumulative: bool) -> pd.DataFrame:
         check_count("horizon", horizon, 0)

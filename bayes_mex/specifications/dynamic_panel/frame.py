@@ -58,6 +58,18 @@ class PanelFrame(Frame):
     def _labels_of(self, rows: Array) -> pd.Index:
         return self.layout.grid.labels_of(rows)
 
+    @property
+    def places(self) -> tuple[Array, pd.Index]:
+        return np.arange(self.units), self.layout.units.rename(self.layout.grid.unit)
+
+    def by_unit(self, by_design_row: Array) -> Array:
+        """Over the modelled periods that a unit has. A unit that has none gets the others' mean."""
+        rows = self.layout.grid.rows[:, self.layout.initial :]
+        counts = (rows >= 0).sum(axis=1)
+        means = np.einsum("it,itc->ic", rows >= 0, by_design_row[rows]) / np.maximum(counts, 1)[:, None]
+        means[counts == 0] = means[counts > 0].mean(axis=0)
+        return np.asarray(means)
+
     def changed(self, data: pd.DataFrame) -> Self:
         regressors, periods, cells, labels = self.layout.read(data)
         return replace(self.over(regressors, periods), order=cells, labels=labels)

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from bayes_mex.components.draws import describe
+from bayes_mex.components.draws import Draws, describe
 from bayes_mex.data.read.tables import as_table
 from bayes_mex.errors import BayesMexError, check_choice, check_count, suggestion, warn
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.report.summary import Summary
+from bayes_mex.results import marginal
 from bayes_mex.results.posterior import Posterior, working
 from bayes_mex.results.run import interval_name
 from bayes_mex.specifications.dynamic_panel.effects import by_unit, check_level
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.frame import PanelFrame
-from bayes_mex.specifications.dynamic_panel.results import HORIZONS, side_by_side
+from bayes_mex.specifications.dynamic_panel.horizons import HORIZONS, Horizons, short_run_only
 
 _LIKELY = 0.5  # the least probability of stationarity at which long-run figures are given
 _SURE = 0.95
@@ -80,33 +80,60 @@ class DynamicPosterior(PanelPosterior):
         `horizon` is "short", "long", or "both", which names the second kind `long_run_direct` and so on.
         Long-run figures use the stationary draws, and are withheld if those are fewer than half.
         """
-        check_choice("horizon", horizon, HORIZONS)
-        short = self.run.summarize(
-            self.model.structure.impacts(self.run.draws), "Short-run impacts", prob, kind
+        short = super().impacts(prob, kind)
+        return self._with_long_run(
+            short, self._engine.long_run_impacts, False, "impacts", horizon, prob, kind
         )
+
+    @working("Computing marginal effects")
+    def marginal_effects(
+        self,
+        per_unit: bool = False,
+        *,
+        variables: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        kind: str = "eti",
+        horizon: str = "both",
+    ) -> pd.DataFrame:
+        """As for other models, with the `horizon` of `impacts`. Each unit's effects are those in the same period."""
+        short = super().marginal_effects(per_unit, variables=variables, prob=prob, kind=kind)
+        if per_unit:
+            return short_run_only(short, horizon)
+        changes = marginal.changes_of(self.model, variables)
+        weighted = not all(own.shift.is_constant.all() for own in changes.values())
+        long_run = partial(self._engine.long_run_effects, changes=changes)
+        name = f"marginal effects on {marginal.scale_of(self.model)}"
+        return self._with_long_run(short, long_run, weighted, name, horizon, prob, kind)
+
+    def _with_long_run(
+        self,
+        short: pd.DataFrame,
+        long_run: Callable[[Draws], pd.DataFrame],
+        weighted: bool,
+        name: str,
+        horizon: str,
+        prob: float,
+        kind: str,
+    ) -> pd.DataFrame:
+        check_choice("horizon", horizon, HORIZONS)
+        horizons = Horizons(short, name, f"{interval_name(prob, kind)} intervals", self.run.folded)
         if horizon == "short":
-            return short
+            return horizons.short_run()
         share, notes = self.stationary_probability, []
         if share < _LIKELY:
-            reason = f"There are no long-run impacts: the process is stationary with probability {share:.3f}."
-            if horizon == "long":
-                raise BayesMexError(reason)
-            return Summary.of(
-                short, Summary.title_of(short), self._stationarity(), [reason], folded=self.run.folded
+            return horizons.withheld(
+                f"the process is stationary with probability {share:.3f}", horizon, self._stationarity()
             )
         if share < 1:
             notes.append(
-                f"Long-run impacts exist only for the {share:.1%} of draws that are stationary. Near a unit root "
+                f"Long-run {name} exist only for the {share:.1%} of draws that are stationary. Near a unit root "
                 "they grow without bound, so read their intervals, not their means."
             )
         if share < _SURE:
             warn(notes[0])
-        rows = self._engine.dynamics.affordable(np.flatnonzero(self._stationary))
-        values = self._engine.long_run_impacts(self.run.draws.take(rows))
-        title = "Long-run impacts" if horizon == "long" else "Impacts in the same period and in the long run"
-        long = self.run.summarize(values, title, prob, kind)
-        table = long if horizon == "long" else side_by_side(short, long)
-        return Summary.of(table, Summary.title_of(long), self._stationarity(), notes, folded=self.run.folded)
+        rows = self._engine.dynamics.affordable(np.flatnonzero(self._stationary), weighted)
+        long = self.run.summarize(long_run(self.run.draws.take(rows)), "", prob, kind)
+        return horizons.with_long_run(long, horizon, self._stationarity(), notes)
 
     @working("Computing responses")
     def responses(

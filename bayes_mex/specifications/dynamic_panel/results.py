@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mex.checks.modes import rival_details
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import BayesMexError, check_choice
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.optimize import Maximum
 from bayes_mex.numerics.probing import other_signs
 from bayes_mex.numerics.regression_table import coefficient_volume
-from bayes_mex.report.summary import Summary
+from bayes_mex.progress import announced
+from bayes_mex.results import marginal
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.model import Specification
 from bayes_mex.specifications.dynamic_panel.covariance import differences, root_of
 from bayes_mex.specifications.dynamic_panel.effects import PanelEstimate
 from bayes_mex.specifications.dynamic_panel.engine import DynamicEngine
 from bayes_mex.specifications.dynamic_panel.estimator import Point
+from bayes_mex.specifications.dynamic_panel.horizons import HORIZONS, Horizons, short_run_only
 from bayes_mex.specifications.dynamic_panel.robust import Reweighted, robust_root
 
-HORIZONS = ("both", "short", "long")
 COVARIANCES = {"opmd": "OPMD sandwich", "hessian": "Hessian-only", "outer": "outer-product-only"}
 _METHODS = {"m": "M-estimate", "cqml": "Conditional QML (biased in short panels)"}
-
-
-def side_by_side(short: pd.DataFrame, long: pd.DataFrame) -> pd.DataFrame:
-    """Each term's short-run rows, and then its long-run rows."""
-    both = pd.concat([short, long.rename(index=lambda effect: f"long_run_{effect}", level="effect")])
-    return pd.DataFrame(both.iloc[np.argsort(pd.factorize(both.index.get_level_values(0))[0], kind="stable")])
 
 
 class DynamicEstimate(PanelEstimate):
@@ -72,28 +70,47 @@ class DynamicEstimate(PanelEstimate):
         `horizon` is "short", "long", or "both", which names the second kind `long_run_direct` and so on. An
         estimate that is not stationary has no long run.
         """
-        check_choice("horizon", horizon, HORIZONS)
         self._point()
+        return self._with_long_run(
+            super().impacts(prob), self._engine.long_run_impacts, "impacts", horizon, prob
+        )
+
+    @announced("Computing marginal effects")
+    def marginal_effects(
+        self,
+        per_unit: bool = False,
+        *,
+        variables: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        horizon: str = "both",
+    ) -> pd.DataFrame:
+        """As for other models, with the `horizon` of `impacts`. Each unit's effects are those in the same period."""
+        short = super().marginal_effects(per_unit, variables=variables, prob=prob)
+        if per_unit:
+            return short_run_only(short, horizon)
+        long_run = partial(self._engine.long_run_effects, changes=marginal.changes_of(self.model, variables))
+        name = f"marginal effects on {marginal.scale_of(self.model)}"
+        return self._with_long_run(short, long_run, name, horizon, prob)
+
+    def _with_long_run(
+        self,
+        short: pd.DataFrame,
+        long_run: Callable[[Draws], pd.DataFrame],
+        name: str,
+        horizon: str,
+        prob: float,
+    ) -> pd.DataFrame:
+        check_choice("horizon", horizon, HORIZONS)
+        folded = self.model.structure.frame.terms.folded
+        horizons = Horizons(short, name, f"{100 * prob:g}% delta-method intervals", folded)
         if horizon == "short":
-            return self.delta_method(self.model.structure.impacts, prob, "Short-run impacts")
-        radius = self.spectral_radius
-        reason = (
-            f"There are no long-run impacts: the estimate is not stationary (spectral radius {radius:.3f})."
-        )
-        if radius >= 1 and horizon == "long":
-            raise BayesMexError(reason)
-        long = (
-            self.delta_method(self._engine.long_run_impacts, prob, "Long-run impacts") if radius < 1 else None
-        )
-        if long is not None and horizon == "long":
-            return long
-        short, folded = self.impacts(prob, "short"), self.model.structure.frame.terms.folded
-        title = f"Impacts in the same period and in the long run, with {100 * prob:g}% delta-method intervals"
-        if long is None:
-            return Summary.of(short, Summary.title_of(short), notes=[reason], folded=folded)
-        return Summary.of(
-            side_by_side(short, long), title, {"Spectral radius": f"{radius:.3f}"}, folded=folded
-        )
+            return horizons.short_run()
+        if (radius := self.spectral_radius) >= 1:
+            return horizons.withheld(
+                f"the estimate is not stationary (spectral radius {radius:.3f})", horizon, {}
+            )
+        facts = {"Spectral radius": f"{radius:.3f}"}
+        return horizons.with_long_run(self.delta_method(long_run, prob, ""), horizon, facts, [])
 
     def responses(self, horizon: int = 10, prob: float = 0.95, *, cumulative: bool = False) -> pd.DataFrame:
         """Impulse responses, indexed by (term, effect, horizon), with delta-method intervals.

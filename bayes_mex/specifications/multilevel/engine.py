@@ -142,6 +142,10 @@ class MultilevelEngine(ABC):
             table = table.fillna(link(self.total_effects(draws)))
         return table
 
+    def effect_modes(self, params: pd.Series) -> dict[str, Array]:
+        """As the vectors of one draw."""
+        return {tier.name: self._moments(params, tier, 0, False)[0][None] for tier in self.tiers}
+
     def plug_in(
         self, params: pd.Series, level: str | None, prob: float, term: str | None = None, flat: bool = False
     ) -> pd.DataFrame:

@@ -142,6 +142,12 @@ class RegionFrame(Frame):
     combined: Mapping[str, Sequence[str]]
     trials_argument: str | float | None
 
+    @property
+    def places(self) -> tuple[Array, pd.Index]:
+        finest = self.tiers[0]
+        used, codes = np.unique(self.codes[finest.column], return_inverse=True)
+        return codes, finest.ids[used].rename(finest.column)
+
     def changed(self, data: pd.DataFrame) -> Self:
         labels, finest = row_labels(data), self.tiers[0]
         for name, columns in self.combined.items():

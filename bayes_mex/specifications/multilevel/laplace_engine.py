@@ -16,7 +16,7 @@ from bayes_mex.components.latent import Latent
 from bayes_mex.components.start import Start
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import BayesMexError
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics.arrays import Array, chunks
 from bayes_mex.specifications.multilevel.engine import MultilevelEngine
 from bayes_mex.specifications.multilevel.laplace import Laplace, Mode
 from bayes_mex.specifications.multilevel.laplace_search import LaplaceSearch, LaplaceSolution
@@ -128,13 +128,29 @@ class LaplaceEngine(MultilevelEngine):
         return latent.matrix(rows.places, loadings) @ mode.latent, rows, loadings
 
     def effect_modes(self, params: pd.Series) -> dict[str, Array]:
-        """As the vectors of one draw."""
         mode = self._mode_at(params)
-        return {
-            name: self._sums(mode, tier, at)[0][None]
-            for tier in self.tiers
-            for at, name in enumerate(tier.names)
-        }
+        return self._vectors(mode, mode.latent[:, None])
+
+    def effect_deviations(self, params: pd.Series, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Draws of the effects less their modes, from Laplace's normal law given the data and the parameters."""
+        mode, laplace = self._mode_at(params), self.laplace
+        design = laplace.latent.matrix(
+            laplace.data.places, laplace.latent.loadings(mode.values, laplace.columns)
+        )
+        noise = np.vstack([field.noise(mode.values, count, rng) for field in laplace.latent.fields])
+        roots = np.sqrt(mode.weights)[:, None]
+        for part in chunks(count, len(roots)):
+            noise[:, part] += design.T @ (roots * rng.standard_normal((len(roots), part.stop - part.start)))
+        return self._vectors(mode, mode.precision.solve(noise))
+
+    def _vectors(self, mode: Mode, latent: Array) -> dict[str, Array]:
+        """The effects at some latent vectors, a column each."""
+        vectors = {}
+        for tier in self.tiers:
+            for at, name in enumerate(tier.names):
+                _, rows, loadings = self._sums(mode, tier, at)
+                vectors[name] = (self.laplace.latent.matrix(rows.places, loadings) @ latent).T
+        return vectors
 
     def _moments(self, params: pd.Series, tier: Tier | None, column: int, flat: bool) -> tuple[Array, Array]:
         means, rows, loadings = self._sums(mode := self._mode_at(params), tier, column)

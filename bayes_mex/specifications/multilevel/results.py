@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_mex.checks.modes import rival_details
 from bayes_mex.components import probing_errors
+from bayes_mex.components.draws import Draws
 from bayes_mex.errors import examples
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.probing import moved_errors
@@ -44,6 +45,13 @@ class MultilevelEstimate(Estimate):
         return Summary.of(
             table, f"Total regional effects at the estimate, with {100 * prob:g}% plug-in intervals"
         )
+
+    def _with_effects(self, draws: Draws) -> Draws:
+        modes = [self.model.engine.effect_modes(params) for _, params in draws.frame.iterrows()]
+        return Draws(draws.frame, {name: np.vstack([own[name] for own in modes]) for name in modes[0]})
+
+    def _effect_deviations(self, count: int) -> dict[str, Array]:
+        return self.model.engine.effect_deviations(self.params, count, np.random.default_rng(0))
 
 
 def effects_title(level: str, term: str | None) -> str:

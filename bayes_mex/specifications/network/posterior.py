@@ -30,7 +30,7 @@ class NetworkPosterior(Posterior):
 
     @working("Summarising the effects")
     def effects(self, level: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
-        """Each group's effect."""
+        """Each group's effect, by id: mean, sd and interval."""
         return super().effects(self._engine.effects.column if level is None else level, prob, kind)
 
     @working("Computing influence")

@@ -69,6 +69,9 @@ class NetworkEstimate(Estimate):
 
         return self.delta_method(values, prob, influence_title(term))
 
+    def _with_effects(self, draws: Draws) -> Draws:
+        return Draws(draws.frame, {self._engine.effects.name: self._engine.effect_moments(draws)[0]})
+
     def facts(self) -> dict[str, str]:
         facts = super().facts()
         return facts | {"Fit": f"{facts['Fit']}, pseudo R² {self.pseudo_r2:.3f}"}

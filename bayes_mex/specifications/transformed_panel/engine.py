@@ -46,10 +46,11 @@ class TransformedEngine:
         beta, powers = draws.matrix(self.structure.terms), draws.matrix(self.power_names)
         return Residuals(self.likelihood, beta, draws["sigma"], powers, self.points(draws))
 
-    def draw_effects(self, draws: Draws, rng: np.random.Generator) -> list[Array]:
+    def draw_effects(self, draws: Draws, rng: np.random.Generator | None) -> list[Array]:
+        """Or without `rng`, their means given the data."""
         effects = self.residuals(draws).effects(rng)
         effects *= draws["sigma"][:, None]
         return np.split(effects, self.components.sizes[:-1], axis=1)
 
     def elasticities(self, draws: Draws) -> pd.DataFrame:
-        return average_slopes(self.structure.frame.design, self.columns, draws, elasticity=True)
+        return average_slopes(self.structure.frame.terms, self.columns, draws, elasticity=True)

@@ -134,11 +134,16 @@ class CrossedFrame(Frame):
     keys: tuple[str, str]
     levels: Sequence[Random]
     transformation: Transformation
-    places: tuple[Array, Array]
+    cells: tuple[Array, Array]
 
     @property
     def unit_and_period(self) -> tuple[Array, Array]:
-        return self.places
+        return self.cells
+
+    @property
+    def places(self) -> tuple[Array, pd.Index]:
+        _, first, codes = np.unique(self.cells[0], return_index=True, return_inverse=True)
+        return codes, pd.Index(self.design.data[self.keys[0]].iloc[first])
 
     def changed(self, data: pd.DataFrame) -> Self:
         codes = {level.column: _codes(level, data) for level in self.levels}

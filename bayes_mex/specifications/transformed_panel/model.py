@@ -59,12 +59,14 @@ class TransformedPanel(Model):
     regressor_transform
         The family of those regressors, if it is not the outcome's. `power` still decides whether they share its λ.
     effects
-        "twoway", "unit" or "time".
+        Which random effects the model has: "twoway", "unit" or "time".
     power
         "common" estimates one `lambda` for all. "separate" gives each transformed regressor x its own
-        `lambda_x`. A number fixes the common λ, and a dict such as {"lambda_x": 0} fixes some separate ones.
+        `lambda_x`. A number fixes the common λ: 0 is the log form, and 1 the linear one. A dict such as
+        {"lambda_x": 0} fixes some separate ones.
     weights, process
-        Make the unit effects spatial: (I − ρW) μ ("sar") or e^{αW} μ ("mess") is then independent.
+        Make the unit effects spatial: (I − ρW) μ ("sar") or e^{αW} μ ("mess") is then independent. The
+        weights are matched by the ids in `unit`, and the parameter is `rho_<unit>` or `alpha_<unit>`.
     priors
         By parameter name, on the natural scale, such as {"lambda": "Normal(0, 0.5)"}.
     missing
@@ -143,7 +145,7 @@ class TransformedPanel(Model):
             codes=codes,
             keys=(unit, time),
             levels=levels,
-            places=places,
+            cells=places,
             transformation=transformation,
         )
         structure = Structure(

@@ -13,6 +13,7 @@ import scipy.special
 
 from bayes_mex.checks.modes import rival_details
 from bayes_mex.components import probing_errors
+from bayes_mex.components.draws import Draws
 from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.errors import BayesMexError, check_probability, examples, suggestion, warn
 from bayes_mex.report.summary import Summary
@@ -41,6 +42,10 @@ class TransformedEstimate(Estimate):
         ]
         caution = f"{' and '.join(few)} effects, too few for a Wald interval: use the posterior's"
         return super().facts() | ({"Caution": caution} if few else {})
+
+    def _with_effects(self, draws: Draws) -> Draws:
+        names = [level.name for level in self.model.structure.random]
+        return Draws(draws.frame, dict(zip(names, self._engine.draw_effects(draws, None), strict=True)))
 
     def elasticities(self, prob: float = 0.95) -> pd.DataFrame:
         """The average of d log y / d log x for each continuous column x, with delta-method intervals."""
