@@ -33,6 +33,7 @@ _LAZY = {
     "table": "results.tabulation",
     "plot_comparison": "report.plots",
     "compare": "results.comparison",
+    "average": "results.averaging",
 }
 
 __all__ = ["BayesMexError", "BayesMexWarning", "Estimate", "Weights", "datasets", "load", "read_table"]

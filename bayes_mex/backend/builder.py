@@ -54,6 +54,17 @@ def _unconstrained(value: float, error: float, low: float, high: float) -> tuple
     return math.log(below) - (0.0 if math.isinf(above) else math.log(above)), spread
 
 
+def log_volume(root: Array, own: Sequence[int]) -> float:
+    """The log-Jacobian of the coordinates that remain flat in β = centre + root @ z, given the rows `own`."""
+    triangle = np.linalg.qr(root[list(own)].T, mode="r")
+    return float(np.linalg.slogdet(root)[1] - np.log(np.abs(np.diag(triangle))).sum())
+
+
+def normal_level(size: int) -> float:
+    """The log-density of so many standard normal values at zero."""
+    return -size * math.log(2 * math.pi) / 2
+
+
 class NamingModel(pm.Model):
     """Takes any parameter's name."""
 
@@ -68,6 +79,9 @@ class Builder:
     compiled function. `seed` maps a free variable to its start and spread on the sampler's scale.
     A transformed model sets `scaling` and `seed_scaling` first. Its coefficients are then handed in and
     out standardised.
+
+    The evidence needs every constant. A likelihood adds to `omitted` those that its graph leaves out, but for
+    the priors' truncation.
     """
 
     def __init__(self, parameters: Mapping[str, Parameter], terms: Sequence[str], start: Start) -> None:
@@ -75,6 +89,7 @@ class Builder:
         self.parameters, self.terms, self.start = parameters, list(terms), start
         self.seed: dict[str, tuple[Array, Array]] = {}
         self.laplace = True  # False keeps the seed as given, where the joint mode is no guide
+        self.omitted = 0.0
         self.held: dict[str, float] = {}
         self.hidden: set[str] = set()  # sampling coordinates and other variables that results leave out
         self.scaling: Scaling | None = None

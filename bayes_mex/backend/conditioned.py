@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.builder import Builder, normal_level
 from bayes_mex.backend.direct import Direct
 from bayes_mex.backend.equation import Equation
 from bayes_mex.backend.ops.cholesky import Assembled, GraphFactor
@@ -44,6 +44,7 @@ class Conditioned(Direct):
         unknowns = self._unknowns(builder, given)
 
         first, k = self.latent.size, len(conditional.free)
+        builder.omitted += normal_level(first) + np.linalg.slogdet(conditional.basis)[1]
         placing = np.eye(len(structure.terms))
         free = unknowns[integers(first + np.arange(k))]
         beta = pt.dot(constant(placing[:, conditional.free] @ conditional.basis), free) if k else 0.0
@@ -122,18 +123,20 @@ class Conditioned(Direct):
         }
 
     def _fields(self, builder: Builder, level: Varying, x: Any) -> tuple[Any, Any]:
-        """A level's fields as rows, and their log-density up to a constant."""
+        """A level's fields as rows, and their log-density without its constant."""
         if level.convolution is not None:
             links, own, smooth = level.convolution.precision.tocoo(), x[::2], x[1::2]
             pulls = Multiplied.of(
                 rows=integers(links.row), columns=integers(links.col), entries=constant(links.data), x=smooth
             )
+            builder.omitted += len(level.names) * level.convolution.logdet / 2
             return x, -pt.sum(own * own + smooth * pulls) / 2
         if level.process is None:
             return x, -pt.sum(x * x) / 2
         process = GraphProcess(level.process, builder[level.process.name], AS_INPUTS)
         if modes := self.conditional.modes.get(level):
             shocks = pt.dot(x, constant(modes.vectors.T))
+            builder.omitted += len(level.names) * np.linalg.slogdet(modes.vectors)[1]
             return process.solve(shocks), -pt.sum(shocks * shocks) / 2
         shocks = process.apply(x)
         return x, len(level.names) * process.logdet - pt.sum(shocks * shocks) / 2

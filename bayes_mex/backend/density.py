@@ -100,6 +100,11 @@ class Density:
     def __call__(self, point: Array) -> tuple[float, Array]:
         return self._program(point)
 
+    def at_rows(self, points: Array) -> Array:
+        """The log-density at each point (one a row)."""
+        program = Program(self._calls, self._point, self._logp, self._gradient, threads.allowed())
+        return program.at_rows(points)[0]
+
     def whitened(self, centre: Array, root: Array, cores: int) -> Program:
         """The density of z, at the point centre + root @ z. A vector stands for a diagonal root."""
         tape, z = Tape(), Varying.new((self.size,))

@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mex.backend import equation, plain
-from bayes_mex.backend.builder import Builder, NamingModel
+from bayes_mex.backend.builder import Builder, NamingModel, log_volume, normal_level
 from bayes_mex.backend.equation import Equation
 from bayes_mex.backend.ops.filter import GraphProcess
 from bayes_mex.backend.symbolic import AS_INPUTS, AS_LITERALS, constant
@@ -57,15 +58,19 @@ class Direct:
             standard = builder.coordinates("missing_standard", len(unseen))
             stand_ins = constant(structure.frame.y[unseen])
             builder.hide(equation.MISSING, stand_ins + constant(approximation.values["sigma"]) * standard)
+            builder.omitted += len(unseen) * np.log(approximation.values["sigma"])
         if structure.frame.noise is not None:
             errors = builder.coordinates(equation.NOISE, structure.frame.noise.size)
             pm.Potential(f"{equation.NOISE}_prior", -0.5 * errors * errors)
+            builder.omitted += normal_level(structure.frame.noise.size)
         formula = Equation(structure, builder, AS_INPUTS)
         y = structure.frame.observed.to_numpy()
         target = formula.target(y) if structure.family.additive else None
 
         own = builder.own_variables()
         first, *blocks = approximation.blocks(own)
+        if not self.start.fixed:
+            builder.omitted += self._log_volume(own, first, blocks, approximation.values)
         centre = constant(first.centre[:k])
         joint = builder.standard_coordinates(own, centre, first.slopes)
         beta = centre + pt.dot(constant(first.slopes[:k]), joint)
@@ -91,6 +96,18 @@ class Direct:
         self.add_priors(builder, AS_INPUTS)
         return likelihood
 
+    def _log_volume(
+        self, own: Sequence[int], first: Block, blocks: Sequence[Block], anchors: Mapping[str, float]
+    ) -> float:
+        """The log-Jacobian of the linear map from the coordinates to the coefficients and the scaled effects."""
+        rows, finest = [first.slopes], 0.0
+        for level, block in zip(self.structure.random, blocks, strict=True):
+            if block.spread is None:
+                rows.append(block.slopes / anchors[level.scale_name])
+            else:
+                finest = np.log(block.spread / anchors[level.scale_name]).sum()
+        return finest + log_volume(np.vstack(rows), own)
+
     def _seed_values(self, builder: Builder) -> dict[str, float]:
         """The start of all but the coefficients, on the scale of the approximation, which it gives the builder."""
         structure, transformation = self.structure, self.structure.transformation
@@ -114,6 +131,7 @@ class Direct:
         gaps = np.where(gaps > 0, gaps, 0.1)
         slopes = np.vstack([block.slopes[:1], np.diff(block.slopes, axis=0) / gaps[:, None]])
         free = _at(Block(np.r_[block.centre[0], np.log(gaps)], slopes), joint)
+        builder.omitted -= np.log(gaps).sum()
         is_gap = constant(np.arange(len(names)) > 0)
         steps = is_gap * pt.exp(is_gap * free) + (1 - is_gap) * free
         cuts = pt.dot(constant(np.tri(len(names))), steps)
@@ -146,4 +164,5 @@ class Direct:
             else:
                 effects = process.solve(x)
         pm.Potential(f"{level.name}_prior", log_jacobian - 0.5 * shocks * shocks)
+        builder.omitted += normal_level(level.size)
         return pm.Deterministic(level.name, scale * effects, dims=level.dimension)

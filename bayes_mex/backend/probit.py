@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_mex.backend import laws
-from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.builder import Builder, log_volume
 from bayes_mex.backend.direct import Direct
 from bayes_mex.backend.ops.filter import GraphProcess
 from bayes_mex.backend.ops.probit import Latent
@@ -170,7 +170,8 @@ class LatentDirect(Direct):
     def _coefficients(self, builder: Builder, centre: Any, root: Array) -> Any:
         if not builder.terms:
             return constant(np.zeros(0))
-        builder.normal_coefficients(builder.own_variables(), centre, root)
+        builder.normal_coefficients(own := builder.own_variables(), centre, root)
+        builder.omitted += log_volume(root, own)
         return builder.model["beta"]
 
     def _axis(self, process: Process) -> Axis:

@@ -54,12 +54,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Chains:
-    """The datasets of the posterior and of the sampler's statistics. `points` are the draws as `density` takes them."""
+    """The datasets of the posterior and of the sampler's statistics. `points` are the draws as `density` takes them.
+
+    `omitted` is the `Builder`'s.
+    """
 
     posterior: Any
     statistics: Any
     density: Density
     points: Array
+    omitted: float
     table_error: float = 0.0
 
 
@@ -94,7 +98,8 @@ def sample(graph: Graph, settings: Settings, rng: np.random.Generator, progress:
         own = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - 1)]
         variables[name] = ((*dims, *own), value.reshape(*shape, *value.shape[1:]))  # type: ignore[assignment]
         labels |= {dim: list(model.coords[dim]) for dim in own if model.coords.get(dim) is not None}
-    return Chains(xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords), density, points)
+    datasets = xr.Dataset(variables, coords | labels), xr.Dataset(statistics, coords)
+    return Chains(*datasets, density, points, builder.omitted)
 
 
 def _run_chains(program: Program, settings: Settings, rng: np.random.Generator, progress: Progress) -> Any:

@@ -16,7 +16,7 @@ from bayes_mex.errors import BayesMexError
 from bayes_mex.numerics import threads
 
 COMMANDS = (fit, check, dependence, results, comparison, study)
-_HEAVY = ("fit", "estimate", "test", "report", "compare", "table")  # a study has --workers
+_HEAVY = ("fit", "estimate", "test", "report", "compare", "average", "table")  # a study has --workers
 
 
 def _collect_seldom() -> None:

@@ -1,4 +1,4 @@
-"""Rank fits by their expected predictive accuracy."""
+"""Rank fits by their expected predictive accuracy, or by their evidence."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.comparable import matching_order
 from bayes_mex.results.criteria import difference_estimate
+from bayes_mex.results.naming import each_named
 from bayes_mex.results.posterior import Posterior
+from bayes_mex.results.probabilities import probabilities
 
 
 class Comparison(Summary):
@@ -35,35 +37,65 @@ class Comparison(Summary):
 def compare(
     fits: Mapping[str, Posterior], criterion: str = "loo", *, subsample: int | None = None
 ) -> pd.DataFrame:
-    """Compare fits of the same observations by "loo" or "waic", best first.
+    """Compare fits of the same observations, best first.
+
+    Parameters
+    ----------
+    fits
+        Two or more results of `fit()`, by name.
+    criterion
+        "loo" or "waic" ranks by prediction, and "evidence" by each fit's `log_evidence()`.
+    subsample
+        Compute LOO in full for so many observations only.
 
     Returns
     -------
     DataFrame
-        `elpd` with its error `se`; `p`, the effective number of parameters; `elpd_diff`, how far a
-        fit lies below the best, with its error `dse`; the stacking `weight`; and `warning`. LOO adds
-        `high_k`, the number of observations with a high Pareto k. `subsample` computes LOO in full
-        for that many observations, and adds the error `subsampling_dse` that this causes.
+        By prediction: `elpd` with its error `se`; `p`, the effective number of parameters; `elpd_diff`, how far
+        a fit lies below the best, with its error `dse`; the stacking `weight`; and `warning`. LOO adds `high_k`,
+        the number of observations with a high Pareto k. `subsample` adds the error `subsampling_dse` that it
+        causes.
+
+        By evidence: `log_evidence` with its numerical `error`; `log_bayes_factor`, against the best fit; and the
+        posterior `probability` of each fit, from equal prior ones.
     """
-    check_choice("criterion", criterion, ("loo", "waic"))
+    check_choice("criterion", criterion, ("loo", "waic", "evidence"))
+    check_fits(fits, "compare")
+    if subsample is not None and criterion != "loo":
+        raise BayesMexError("subsample works with criterion='loo' only.")
+    (first, fit), *_ = fits.items()
+    with fit.run.working("Comparing the fits"):
+        orders = [matching_order(fit, other, f"{first!r} and {name!r}") for name, other in fits.items()]
+        if criterion == "evidence":
+            table, notes = probabilities(fits, orders)
+        else:
+            table, notes = _by_prediction(fits, orders, criterion, subsample), []
+    table = table.sort_values(table.columns[0], ascending=False, kind="stable")
+    table.insert(0, "rank", np.arange(len(table)))
+    name = criterion if criterion == "evidence" else criterion.upper()
+    title = f"Comparison by {name} of {len(orders[0]):,} observations, best first"
+    return Comparison.of(table, title, notes=[*notes, *_cautions(fits)])
+
+
+def check_fits(fits: Any, function: str) -> None:
+    """Refuse anything but several fits by name."""
     if (
         not isinstance(fits, Mapping)
         or len(fits) < 2
         or not all(isinstance(f, Posterior) for f in fits.values())
     ):
-        raise BayesMexError("compare needs a dict of two or more fits, such as {'mess': fit, 'sar': other}.")
-    if subsample is not None and criterion != "loo":
-        raise BayesMexError("subsample works with criterion='loo' only.")
-    with next(iter(fits.values())).run.working("Comparing the fits"):
-        return _ranked(fits, criterion, subsample)
+        raise BayesMexError(
+            f"{function} needs a dict of two or more fits, such as {{'mess': fit, 'sar': other}}."
+        )
 
 
-def _ranked(fits: Mapping[str, Posterior], criterion: str, subsample: int | None) -> pd.DataFrame:
+def _by_prediction(
+    fits: Mapping[str, Posterior], orders: list[Array], criterion: str, subsample: int | None
+) -> pd.DataFrame:
     names = list(fits)
-    orders = [matching_order(fits[names[0]], fits[name], f"{names[0]!r} and {name!r}") for name in names]
     if subsample is not None and any((np.diff(order) != 1).any() for order in orders):
         raise BayesMexError("subsample needs fits whose rows are in the same order. Sort the tables alike.")
-    results = [fit.run.criterion(criterion, subsample, 0) for fit in fits.values()]
+    results = list(each_named(fits, lambda fit: fit.run.criterion(criterion, subsample, 0)).values())
     pointwise = np.array([r.elpd_i.to_numpy()[order] for r, order in zip(results, orders, strict=True)])
     table = pd.DataFrame([(r.elpd, r.se, r.p) for r in results], index=names, columns=["elpd", "se", "p"])
     best, n = int(table["elpd"].argmax()), pointwise.shape[1]
@@ -83,22 +115,26 @@ def _ranked(fits: Mapping[str, Posterior], criterion: str, subsample: int | None
     if criterion == "loo":
         table["high_k"] = [int((r.pareto_k > r.good_k).sum()) for r in results]
     table["warning"] = [bool(r.warning) for r in results]
-    table = table.sort_values("elpd", ascending=False, kind="stable")
-    table.insert(0, "rank", np.arange(len(table)))
+    return table
+
+
+def _cautions(fits: Mapping[str, Posterior]) -> list[str]:
+    """Notes on the fits themselves, of which it also warns."""
     notes = []
     if troubled := [
         name for name, fit in fits.items() if fit.run.record.problems or not fit.estimate.converged
     ]:
-        notes.append(f"The fits {examples(troubled)} gave warnings of their own: read their notes first.")
+        notes.append(
+            f"The fits {examples(troubled, len(fits))} gave warnings of their own: read their notes first."
+        )
     if fixed := [name for name, fit in fits.items() if fit.run.record.hyper == "fixed"]:
         notes.append(
-            f"The fits {examples(fixed)} fix hyperparameters at estimates from all the data, which flatters them."
+            f"The fits {examples(fixed, len(fits))} fix hyperparameters at estimates from all the data, "
+            "which flatters them."
         )
     for note in notes:
         warn(note)
-    return Comparison.of(
-        table, f"Comparison by {criterion.upper()} of {n:,} observations, best first", notes=notes
-    )
+    return notes
 
 
 def _stacking(pointwise: Array) -> Array:

@@ -19,9 +19,11 @@ from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import Draws, variable_name
 from bayes_mex.components.structure import Structure
 from bayes_mex.errors import collected, warn
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.progress import Progress
 from bayes_mex.results.diagnostics import sampler_problems
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.evidence import EXTENDED
 from bayes_mex.results.posterior import Posterior
 from bayes_mex.results.run import EFFICIENCY, Record, spread_findings
 from bayes_mex.specifications import mixing
@@ -75,6 +77,7 @@ def posterior_of(model: Hooks, planned: Callable[[], Plan], request: Request) ->
     sampled = _in_closed_form(model, plan, request, rng) or _by_sampler(model, plan, request, rng)
     with request.progress.step("Completing and checking the draws", if_slow=True):
         model._complete(sampled, plan, rng)
+        sampled.posterior.attrs[EXTENDED] = "no" if request.extend is None else "yes"
         priors, shares, estimate = sampled.priors or model.priors, sampled.modes, plan.estimate
         if plan.rivals and not shares:
             chains = request.settings.chains
@@ -125,16 +128,16 @@ class Sampler:
 
     def run(self, likelihood: Likelihood, rivals: Sequence[Likelihood], names: Sequence[str]) -> Sampled:
         """`rivals` are the same likelihood around its other modes, which differ in the parameters `names`."""
-        first = self._checked(likelihood)
+        first = self.checked(likelihood)
         if not rivals or not mixing.can_weigh(first):
             return Sampled(first.posterior, first.statistics, first.table_error)
         self.progress.say("The likelihood has another mode, which is sampled too")
-        starts = np.array([[each.start.values[name] for name in names] for each in (likelihood, *rivals)])
-        runs = [first, *map(self._checked, rivals)]
+        runs = [first, *map(self.checked, rivals)]
         with self.progress.step("Weighing the modes", if_slow=True):
-            return mixing.in_proportion(runs, starts, names, self.rng)
+            return mixing.in_proportion(runs, starts([likelihood, *rivals], names), names, self.rng)
 
-    def _checked(self, likelihood: Likelihood) -> Chains:
+    def checked(self, likelihood: Likelihood) -> Chains:
+        """One run, which is repeated until the likelihood has passed its own check."""
         for attempt in range(_ROUNDS):
             with self.progress.step("Building the likelihood"):
                 graph = Graph.of(self.structure, likelihood, self.extend)
@@ -149,6 +152,11 @@ class Sampler:
                 "The draws reach past the accurate part of the likelihood's table, so it is rebuilt"
             )
         return replace(chains, posterior=posterior, table_error=error)
+
+
+def starts(likelihoods: Sequence[Likelihood], names: Sequence[str]) -> Array:
+    """A row for each, with these parameters' values at its mode."""
+    return np.array([[each.start.values[name] for name in names] for each in likelihoods])
 
 
 def _with_scalar_cutpoints(posterior: Any) -> Any:

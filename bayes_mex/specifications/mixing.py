@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from bayes_mex.backend.sampler import Chains
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.numerics.bridge import log_integral
+from bayes_mex.numerics.bridge import Integral, log_integral
 from bayes_mex.specifications.plan import Sampled
 
 _DRAWS_A_COORDINATE = 20  # with fewer in a region, its mass cannot be told
@@ -28,23 +28,28 @@ def can_weigh(chains: Chains) -> bool:
     return len(chains.points) >= 2 * _DRAWS_A_COORDINATE * chains.density.size
 
 
+def total_mass(
+    runs: Sequence[Chains], modes: Array, names: Sequence[str], rng: np.random.Generator
+) -> Integral:
+    """The integral of the sampled density over all regions. The arguments are those of `in_proportion`."""
+    if len(runs) == 1:
+        whole = log_integral(runs[0].density.at_rows, runs[0].points, rng)
+        return Integral(whole.value + runs[0].omitted, whole.error)
+    values, errors = np.transpose(_masses(runs, modes, names, rng)[1])
+    if not np.isfinite(values).all():  # a region without a mode goes to the runs that reach into it
+        kept = np.flatnonzero(np.isfinite(values)).tolist() or [0]
+        return total_mass([runs[at] for at in kept], modes[kept], names, rng)
+    return Integral(float(logsumexp(values)), float(np.linalg.norm(softmax(values) * errors)))
+
+
 def in_proportion(
     runs: Sequence[Chains], modes: Array, names: Sequence[str], rng: np.random.Generator
 ) -> Sampled:
-    """`modes` has a row for each run, with the values of `names` at its start. Densities need their constants."""
-    places = [np.column_stack([run.posterior[name].to_numpy().ravel() for name in names]) for run in runs]
-    regions = _regions(places, modes)
-    inside = [np.flatnonzero(regions(own) == number) for number, own in enumerate(places)]
-    # A run that has left its region shows that the posterior has no mode there.
-    least = _DRAWS_A_COORDINATE * runs[0].density.size
-    masses = [
-        _log_mass(run, rows, names, lambda points, number=number: regions(points) == number, rng)  # type: ignore[misc]
-        if len(rows) >= least
-        else -np.inf
-        for number, (run, rows) in enumerate(zip(runs, inside, strict=True))
-    ]
+    """`modes` has a row for each run, with the values of `names` at its start."""
+    inside, integrals = _masses(runs, modes, names, rng)
+    masses = [integral.value for integral in integrals]
     shares = softmax(masses) if np.isfinite(masses).any() else np.eye(len(runs))[0]
-    ends = np.round(np.cumsum(shares) * len(places[0])).astype(int)
+    ends = np.round(np.cumsum(shares) * len(runs[0].points)).astype(int)
     counts, error = (
         np.diff(ends, prepend=0),
         max(run.table_error for run, share in zip(runs, shares, strict=True) if share > 1e-4),
@@ -60,6 +65,23 @@ def in_proportion(
         _chosen([getattr(run, part) for run in runs], rows) for part in ("posterior", "statistics")
     )
     return Sampled(posterior, statistics, error, modes=shares.tolist())
+
+
+def _masses(
+    runs: Sequence[Chains], modes: Array, names: Sequence[str], rng: np.random.Generator
+) -> tuple[list[Array], list[Integral]]:
+    """For each run, the rows of the draws in its own region, and that region's mass."""
+    places = [np.column_stack([run.posterior[name].to_numpy().ravel() for name in names]) for run in runs]
+    regions = _regions(places, modes)
+    inside = [np.flatnonzero(regions(own) == number) for number, own in enumerate(places)]
+    # A run that has left its region shows that the posterior has no mode there.
+    least = _DRAWS_A_COORDINATE * runs[0].density.size
+    return inside, [
+        _log_mass(run, rows, names, lambda points, number=number: regions(points) == number, rng)  # type: ignore[misc]
+        if len(rows) >= least
+        else Integral(-np.inf, 0.0)
+        for number, (run, rows) in enumerate(zip(runs, inside, strict=True))
+    ]
 
 
 def _regions(places: Sequence[Array], modes: Array) -> Regions:
@@ -90,11 +112,11 @@ def _log_mass(
     names: Sequence[str],
     is_inside: Callable[[Array], Array],
     rng: np.random.Generator,
-) -> float:
+) -> Integral:
     def log_density(points: Array) -> Array:
         values = run.density.named_values(points)
         inside = is_inside(np.column_stack([values[name] for name in names]))
-        return np.where(inside, [run.density(point)[0] for point in points], -np.inf)
+        return np.where(inside, run.density.at_rows(points) + run.omitted, -np.inf)
 
     return log_integral(log_density, run.points[rows], rng)
 

@@ -33,7 +33,9 @@ if TYPE_CHECKING:
     from bayes_mex.backend.direct import Direct
     from bayes_mex.backend.likelihood import Likelihood, RobustLaw
     from bayes_mex.backend.sampler import Settings
+    from bayes_mex.results.evidence import Evidence
     from bayes_mex.results.posterior import Posterior
+    from bayes_mex.results.run import Run
 
 
 def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Prior]:
@@ -252,6 +254,16 @@ class Model(ABC):
         tune = usual_tune if tune is None else tune
         return Settings(draws, chains, tune, usual_accept if target_accept is None else target_accept)
 
+    def _evidence(self, run: Run, seed: int, saved_lp: Array | None) -> Evidence:
+        from bayes_mex.specifications.integration import evidence_of
+
+        model = self
+        if changed := {name: text for name, text in run.record.priors.items() if text != self.priors[name]}:
+            # A saved fit's default priors are those of the release that made it.
+            priors = self.arguments["priors"] | changed
+            model = rebuilt(type(self), self.arguments | {"priors": priors}, self.conventions)
+        return evidence_of(model, run, seed, saved_lp)
+
     def _robust_law(self, plan: Plan) -> RobustLaw:
         from bayes_mex.backend.likelihood import RobustLaw
 
@@ -323,7 +335,7 @@ class Model(ABC):
         return self._robust_law(plan) if plan.robust else None
 
     def _rival_tables(self, plan: Plan) -> list[Likelihood]:
-        """The fast path around each other mode of the filters' parameters, if its density has all constants."""
+        """The fast path around each other mode of the filters' parameters."""
         return []
 
     def _direct(self, plan: Plan) -> Direct:

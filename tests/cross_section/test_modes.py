@@ -68,6 +68,6 @@ def test_bridge_sampling_integrates_a_skewed_density_on_a_region():
     def log_density(points):
         return np.where((points > 0).all(axis=1), (2 * np.log(np.abs(points)) - points).sum(axis=1), -np.inf)
 
-    assert log_integral(log_density, rng.gamma(3, size=(8000, 4)), rng) == pytest.approx(
+    assert log_integral(log_density, rng.gamma(3, size=(8000, 4)), rng).value == pytest.approx(
         4 * np.log(2), abs=0.03
     )

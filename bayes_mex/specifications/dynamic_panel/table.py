@@ -23,9 +23,11 @@ from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.axes import WIDTH, Axis, Linear, tabulate_on
 from bayes_mex.numerics.chebyshev import Table, tabulate
 from bayes_mex.numerics.regression_table import Surface
+from bayes_mex.specifications.contrasts import Contrasts
 from bayes_mex.specifications.dynamic_panel import priors
 from bayes_mex.specifications.dynamic_panel.adjustment import SpectralAdjustment
 from bayes_mex.specifications.dynamic_panel.anchor import Anchor
+from bayes_mex.specifications.dynamic_panel.contrasts import contrasts_of
 from bayes_mex.specifications.dynamic_panel.engine import PanelEngine
 from bayes_mex.specifications.dynamic_panel.kernels import ConditionalLikelihood
 from bayes_mex.specifications.dynamic_panel.layout import stacked
@@ -41,6 +43,9 @@ class StaticTable(TabulatedRegression):
         likelihood = super().build(builder)
         priors.add_period_prior(self.engine, builder, AS_INPUTS, self.axes[self.pooling is not None :])
         return likelihood
+
+    def contrasts(self) -> Contrasts:
+        return contrasts_of(self.engine)
 
 
 @dataclass(frozen=True)

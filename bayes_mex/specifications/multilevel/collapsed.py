@@ -16,7 +16,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy.linalg
 
-from bayes_mex.backend.builder import Builder
+from bayes_mex.backend.builder import Builder, normal_level
 from bayes_mex.backend.ops.table import table_at
 from bayes_mex.backend.symbolic import constant, integers
 from bayes_mex.backend.tabulated import WALL, Tabulated
@@ -119,6 +119,7 @@ class CollapsedTable(Tabulated[FinestTable]):
         directions = np.eye(len(terms))[:, integrated] @ np.linalg.inv(triangle)
         means, widths = np.reshape([parameters[at].prior.values for at in integrated], (-1, 2)).T
         prior_rows = np.column_stack([directions[integrated], means - start[integrated]]) / widths[:, None]
+        builder.omitted += normal_level(len(integrated)) + np.linalg.slogdet(prior_rows[:, :-1])[1]
 
         point, coarse_levels = self.point(builder), self._coarse_levels(builder)
         target, centre = constant(marginal.coordinates[:, -1]), constant(start)

@@ -1,8 +1,9 @@
-"""Cross-section designs: coverage under uneven variances, and choosing among networks by LOO."""
+"""Cross-section designs: coverage under uneven variances, and choosing among networks."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,11 @@ from bayes_mex.errors import collected
 from bayes_mex.specifications import model_class
 from bayes_mex.studies.networks import nearest_neighbours
 from bayes_mex.studies.results import Row, estimate_rows
+
+if TYPE_CHECKING:
+    from bayes_mex.results.posterior import Posterior
+
+_PICKS = "picks the right one"
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,8 @@ class NetworkChoice:
     alpha: float = -0.5
     draws: int = 250
 
-    def __call__(self, rng: np.random.Generator) -> list[Row]:
-        from bayes_mex.results.comparison import compare
+    def fitted(self, rng: np.random.Generator) -> tuple[dict[str, Posterior], str]:
+        """A fit for each network, and the name of the right one."""
         from bayes_mex.specifications.cross_section import MESS
 
         points, data = rng.random((self.n, 2)), pd.DataFrame(rng.normal(size=(self.n, 2)), columns=["a", "b"])
@@ -54,19 +60,40 @@ class NetworkChoice:
         data["y"] = PROCESSES["mess"](networks[right].sparse).solve(
             self.alpha, 1 + data["a"] + data["b"] + rng.normal(size=self.n)
         )
+        seed = int(rng.integers(2**31))
+        models = {name: MESS("y ~ a + b", data, lag=w) for name, w in networks.items()}
+        return {name: model.fit(self.draws, 1, seed, progress=False) for name, model in models.items()}, right
+
+    def __call__(self, rng: np.random.Generator) -> list[Row]:
+        from bayes_mex.results.comparison import compare
+
         with collected():  # few draws suffice for a ranking, but would warn of low ESS
-            seed = int(rng.integers(2**31))
-            fits = {
-                k: MESS("y ~ a + b", data, lag=w).fit(self.draws, 1, seed, progress=False)
-                for k, w in networks.items()
-            }
-            return [
-                {
-                    "method": "LOO",
-                    "parameter": "picks the right one",
-                    "value": compare(fits).index[0] == right,
-                }
-            ]
+            fits, right = self.fitted(rng)
+            return [{"method": "LOO", "parameter": _PICKS, "value": compare(fits).index[0] == right}]
 
 
-DESIGNS = {"heteroskedastic": Heteroskedastic(), "network-choice": NetworkChoice()}
+@dataclass(frozen=True)
+class NetworkAverage(NetworkChoice):
+    """The same data, with the networks weighed by their evidence and a's total impact averaged over them."""
+
+    draws: int = 2000
+
+    def __call__(self, rng: np.random.Generator) -> list[Row]:
+        from bayes_mex.results.averaging import average
+
+        fits, right = self.fitted(rng)
+        averaged = average(fits)
+        total = averaged.impacts().loc[("a", "total"), :].rename({"mean": "estimate", "sd": "std_error"})
+        rows: list[Row] = [
+            {"parameter": _PICKS, "value": averaged.weights.idxmax() == right},
+            {"parameter": "its probability", "value": averaged.weights[right]},
+            {"parameter": "total impact", "truth": np.exp(-self.alpha), **total.drop("weight")},
+        ]
+        return [{"method": "evidence"} | row for row in rows]
+
+
+DESIGNS = {
+    "heteroskedastic": Heteroskedastic(),
+    "network-choice": NetworkChoice(),
+    "network-average": NetworkAverage(),
+}
