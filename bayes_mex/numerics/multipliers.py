@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from bayes_mex.errors import warn
+from bayes_mex.numerics import threads
 from bayes_mex.numerics.arrays import Array, Sparse
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.filters import Exponential, Filter
@@ -31,13 +33,22 @@ def _sources(n: int, probes: Probes) -> Iterator[tuple[int, Array]]:
 
 def _power_averages(lag: Filter, context: Sparse | None, shifts: Array, probes: Probes, orders: int) -> Array:
     """As `weighted_multipliers`, for each power of W. It is divided by its typical row sum, to stay in range."""
-    averages = np.zeros((orders, shifts.shape[1], 2, 2))
-    for kind, block in _sources(lag.n, probes):
-        power = block
+
+    def of_block(source: tuple[int, Array]) -> Array:
+        kind, block = source
+        averages, power = np.zeros((orders, shifts.shape[1], 2, 2)), block
         for order in range(orders):
-            averages[order, ..., kind] += shifts.T @ _unit_weights(block, power, context) / lag.n
-            power = lag.lag(power, transpose=True) / lag.scale
-    return averages
+            averages[order, ..., kind] = shifts.T @ _unit_weights(block, power, context) / lag.n
+            power = lag.lag(power, transpose=True)
+            power /= lag.scale
+        return averages
+
+    sources, total = _sources(lag.n, probes), np.zeros((orders, shifts.shape[1], 2, 2))
+    while batch := list(
+        itertools.islice(sources, threads.allowed() + 1)
+    ):  # all blocks at once could fill the memory
+        total = sum(threads.mapped(of_block, batch), total)
+    return total
 
 
 def multipliers(lag: Filter | None, values: Array, context: Sparse | None) -> Array:

@@ -112,10 +112,19 @@ class Fitted(ABC):
         return self._shown(table, f"Residuals of {observed.name}")
 
     def r2(self) -> pd.Series:
-        """For each prediction of `fitted`: one less its squared residuals' sum over that of the centred outcome."""
-        observed = self.model.structure.frame.observed
+        """For each prediction of `fitted`: one less its squared residuals' sum over that of the centred outcome.
+
+        Fixed effects often explain nearly all. So such models also have `trend_within` and `neighbours_within`,
+        for which the outcome is centred in each unit or group.
+        """
+        frame, fixed = self.model.structure.frame, self.model.structure.fixed
         squares = np.square(pd.DataFrame(self.residuals()).drop(columns="error", errors="ignore")).mean()
-        return (1 - squares / observed.var(ddof=0)).rename("r2")
+        shares = 1 - squares / frame.observed.var(ddof=0)
+        if fixed is not None:
+            codes = frame.codes.get(fixed.column, np.arange(len(frame.y)) // frame.periods)
+            within = frame.observed - frame.observed.groupby(frame.in_table_order(codes)).transform("mean")
+            shares = pd.concat([shares, (1 - squares / within.var(ddof=0)).add_suffix("_within")])
+        return shares.rename("r2")
 
     def _shown(self, table: pd.DataFrame, title: str) -> pd.DataFrame:
         structure, notes = self.model.structure, []
@@ -190,9 +199,10 @@ class Fitted(ABC):
             raise BayesMexError(f"{variable} has several contrasts. Name one of {examples(labels, 20)}.")
         table = self.marginal_effects(per_unit=True, variables=labels).xs(labels[0]).xs(effect)
         table = table.iloc[:, :2].set_axis(["mean", "sd"], axis=1)
-        return self._map(shapes, table, f"{effect.capitalize()} effect of {labels[0]}", id, 0.0)
+        centre = 0.0 if table["mean"].min() <= 0 <= table["mean"].max() else None  # or else the median
+        return self._map(shapes, table, f"{effect.capitalize()} effect of {labels[0]}", id, centre)
 
-    def _map(self, shapes: Any, table: pd.DataFrame, title: str, id: str | None, centre: float) -> Any:
+    def _map(self, shapes: Any, table: pd.DataFrame, title: str, id: str | None, centre: float | None) -> Any:
         from bayes_mex.report.maps import effect_map
 
         column = id or table.index.name or self.model.arguments.get("id") or "id"

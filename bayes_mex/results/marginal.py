@@ -12,11 +12,12 @@ from bayes_mex.components.families import YesOrNo
 from bayes_mex.components.marginal import EFFECTS, UnitEffects, average_effects, is_proportional, labelled
 from bayes_mex.data.formula.changes import Change, Undefined, Variable, partial_terms
 from bayes_mex.errors import BayesMexError, examples, suggestion, warn
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.results.model import Specification
 
 _MOST_WORK = 200_000_000  # draws times rows times passes over them
 _FEWEST_DRAWS = 1000
-_GRID = 25  # points of a variable's range
+_GRID = 16
 
 
 def changes_of(model: Specification, variables: str | Sequence[str] | None = None) -> dict[str, Change]:
@@ -122,23 +123,32 @@ def by_place(
     return pd.concat(tables, names=["variable", "effect", ids.name or "id"], sort=False)
 
 
-def over_range(model: Specification, draws: Draws, name: str) -> tuple[pd.DataFrame, np.ndarray]:
-    """The average slope if every unit had one value of a variable, in columns (value, effect); and its real values.
+def over_range(
+    model: Specification, draws: Draws, names: Sequence[str]
+) -> dict[str, tuple[pd.DataFrame, Array]]:
+    """Of each variable: its average slope if every unit had one value, in columns (value, effect); its real values."""
+    terms, changes, grids, real = model.structure.frame.terms, [], {}, {}
+    for name in names:
+        if not all(own.is_slope for own in changes_of(model, name).values()):
+            raise BayesMexError(f"{name} has levels and no range. marginal_effects() gives its contrasts.")
+        variable = Variable(terms.design, name, terms.own)
+        real[name], grids[name] = variable.numbers, _grid(variable.numbers)
+        try:
+            changes += variable.slopes_at(grids[name])
+        except Undefined as reason:
+            raise BayesMexError(
+                f"{name} {reason}, so it has no curve. Use marginal_effects(per_unit=True)."
+            ) from None
+    ends = np.cumsum([len(grid) for grid in grids.values()])
+    parts = np.split(average_effects(model.structure, draws, changes), ends[:-1], axis=1)
+    return {
+        name: (labelled(part, grids[name].tolist()), real[name])
+        for name, part in zip(names, parts, strict=True)
+    }
 
-    The values span the middle 98% of the real ones.
-    """
-    terms = model.structure.frame.terms
-    if not all(own.is_slope for own in changes_of(model, name).values()):
-        raise BayesMexError(f"{name} has levels and no range. marginal_effects() gives its contrasts.")
-    variable = Variable(terms.design, name, terms.own)
-    low, high = np.quantile(variable.numbers, [0.01, 0.99])
-    if low == high:
-        low, high = variable.numbers.min(), variable.numbers.max()
-    grid = np.linspace(low, high, _GRID).tolist()
-    try:
-        changes = [variable.slope(value) for value in grid]
-    except Undefined as reason:
-        raise BayesMexError(
-            f"{name} {reason}, so it has no curve. Use marginal_effects(per_unit=True)."
-        ) from None
-    return labelled(average_effects(model.structure, draws, changes), grid), variable.numbers
+
+def _grid(values: Array) -> Array:
+    """Over the middle 98% of the values, and closer where they crowd."""
+    quantiles = np.quantile(values, np.linspace(0.01, 0.99, _GRID))
+    ends = quantiles[[0, -1]] if np.ptp(quantiles) else (values.min(), values.max())
+    return np.unique(np.r_[quantiles, np.linspace(ends[0], ends[1], _GRID)])

@@ -20,7 +20,7 @@ from bayes_mex.results.run import Fit
 from bayes_mex.results.scatter import moran_points
 
 KINDS = ("forest", "trace", "rank", "prior", "predictive", "loo_pit", "spillovers", "effects", "moran")
-_CURVE_DRAWS, _CURVE_CELLS = 1000, 2_000_000  # at most; a curved link takes draws times rows at each point
+_CURVE_DRAWS, _CURVE_CELLS = 400, 200_000  # at most; a curved link takes draws times rows at each point
 _MOST_CURVES = 12
 
 
@@ -74,10 +74,11 @@ def _effects(fit: Fit, variables: Sequence[str] | None, prob: float) -> Any:
             raise BayesMexError("No variable has a range. marginal_effects() gives the contrasts of factors.")
     count = np.clip(_CURVE_CELLS // model.structure.frame.units, 100, _CURVE_DRAWS)
     draws = run.draws if is_proportional(model.structure) else run.thinned(-(-count // run.chains), 0)
-    curves = {}
-    for name in dict.fromkeys(own.variable for own in marginal.changes_of(model, variables).values()):
-        values, real = marginal.over_range(model, draws, name)
-        curves[name] = describe(values.to_numpy(), values.columns, prob), real
+    names = list(dict.fromkeys(own.variable for own in marginal.changes_of(model, variables).values()))
+    curves = {
+        name: (describe(slopes.to_numpy(), slopes.columns, prob), values)
+        for name, (slopes, values) in marginal.over_range(model, draws, names).items()
+    }
     return effects.over_range(curves, marginal.scale_of(model), prob)
 
 

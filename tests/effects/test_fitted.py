@@ -55,6 +55,8 @@ def test_a_dynamic_panel_takes_the_observed_previous_period():
     errors -= errors.mean(axis=1, keepdims=True)
     np.testing.assert_allclose(found.residuals()["error"], errors.ravel(), atol=1e-8)
     np.testing.assert_allclose(found.residuals()["trend"], np.linalg.solve(lag, errors).ravel(), atol=1e-8)
+    within = 1 - np.linalg.solve(lag, errors).var() / y[:, 1:].var(axis=1).mean()
+    assert found.r2()["trend_within"] == pytest.approx(within)
     colours = found.map_residuals(POINTS, "error", period=2).axes[0].collections[0].get_array()
     np.testing.assert_allclose(colours, errors[:, 1], atol=1e-8)
     with pytest.raises(bm.BayesMexError, match="no outcomes in period 0"):
@@ -121,7 +123,7 @@ def test_every_model_has_them(name):
     found = MODELS[name]().estimate()
     fitted, residuals, observed = found.fitted(), found.residuals(), found.model.structure.frame.observed
     np.testing.assert_allclose(fitted + residuals[["trend", "neighbours"]], np.column_stack([observed] * 2))
-    assert (found.r2() > 0.1).all()
+    assert (found.r2()[["trend", "neighbours"]] > 0.1).all()
     variable = found.marginal_effects().index[0][0]
     for figure in (found.map_residuals(POINTS), found.map_effects(POINTS, variable)):
         assert np.isfinite(figure.axes[0].collections[0].get_array()).sum() > 0.8 * N

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Variable:
     """A column of the data that the right side of the formula uses. `own` lists the model's design columns."""
 
     def __init__(self, design: Design, name: str, own: Collection[int]) -> None:
-        self.design, self.name, self._own = design, name, own
+        self.design, self.name, self._own = design, name, set(own)
         formula, sources = design.formula, design.sources
         self.columns = [at for at, used in enumerate(sources) if name in used]
         self._others = formula.companions(name)
@@ -80,9 +81,14 @@ class Variable:
 
     @property
     def is_factor(self) -> bool:
-        return self.design.formula.takes_as_factor(self.name)
+        column = self.design.data[self.name]
+        levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+        has_words = pd.to_numeric(
+            pd.Series(levels), errors="coerce"
+        ).hasnans  # which as.numeric() would count
+        return has_words or self.design.formula.takes_as_factor(self.name)
 
-    @property
+    @cached_property
     def numbers(self) -> np.ndarray:
         return np.asarray(as_numbers(self.design.data[self.name], self.name, self.design.labels), dtype=float)
 
@@ -90,32 +96,48 @@ class Variable:
     def has_levels(self) -> bool:
         return self.is_factor or bool(np.isin(self.numbers, (0, 1)).all())
 
-    def slope(self, at: float | None = None) -> Change:
-        """At each row's own value, or with every row `at` one value."""
+    def slope(self) -> Change:
+        """At each row's own value."""
         is_alone = len(self.columns) == 1 and not self._others
         if is_alone and self.design.formula.is_bare(self.name, self.design.terms[self.columns[0]]):
-            same = np.broadcast_to(0, len(self.design.labels))
-            start = None if at is None else Shift(self.columns, np.full((1, 1), at), same)
-            return self._change(self.name, np.ones((1, 1)), same, start)
-        numbers = self.numbers
-        patterns, rows = self._patterns({*self._others, *[self.name] * (at is None)})
-        values = numbers[rows] if at is None else np.full(len(rows), at)
-        spread, size = numbers.std() or 1.0, np.abs(values)
-        is_zero = size <= (0 if numbers.min() > 0 else 1e-9 * spread)
+            patterns, _ = self._patterns(())
+            slopes = np.eye(1, len(self.design.terms) + 1, self.columns[0])
+        else:
+            patterns, rows = self._patterns({self.name, *self._others})
+            slopes = self._slopes(rows, self.numbers[rows])
+        if not slopes.any():
+            raise Undefined("enters only through steps, which have no slope")
+        return self._change(self.name, slopes, patterns, None)
+
+    def slopes_at(self, values: np.ndarray) -> list[Change]:
+        """With every row at each of these values in turn."""
+        patterns, rows = self._patterns(self._others)
+        found = []
+        for some in np.array_split(values, min(len(values), 1 + len(values) * len(rows) // 10_000)):
+            stacked, shape = (np.tile(rows, len(some)), some.repeat(len(rows))), (len(some), len(rows), -1)
+            starts, slopes = self._evaluated(*stacked).reshape(shape), self._slopes(*stacked).reshape(shape)
+            for start, slope in zip(starts, slopes, strict=True):
+                found.append(
+                    self._change(self.name, slope, patterns, self._shift(start, patterns, self.columns))
+                )
+        return found
+
+    def _slopes(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The derivative of `_evaluated`."""
+        spread, size = self.numbers.std() or 1.0, np.abs(values)
+        is_zero = size <= (0 if self.numbers.min() > 0 else 1e-9 * spread)
         step = _STEP * np.where(is_zero, spread, np.minimum(size, spread))
         points = values + step * np.array([-2, -1, 1, 2])[:, None]
         try:
             sides = np.array([self._evaluated(rows, side) for side in points])
         except BayesMexError as error:
             raise Undefined("cannot move past its range in one of its terms") from error
-        # Of the slopes left of a value, across it and right of it, at most one meets a jump.
-        slopes = np.median(np.diff(sides, axis=0) / np.diff(points, axis=0)[..., None], axis=0)
+        # Of the slopes left of a value, across it and right of it, at most one meets a jump. So take their median.
+        left, across, right = np.diff(sides, axis=0) / np.diff(points, axis=0)[..., None]
+        slopes = np.clip(across, np.minimum(left, right), np.maximum(left, right))
         if not np.isfinite(slopes).all():
             raise Undefined("has no finite slope in some rows, as a square root has none at zero")
-        if at is None and not slopes.any():
-            raise Undefined("enters only through steps, which have no slope")
-        start = None if at is None else self._shift(self._evaluated(rows, values), patterns, self.columns)
-        return self._change(self.name, slopes, patterns, start)
+        return np.asarray(slopes)
 
     def contrasts(self) -> list[Change | str]:
         """Of each level with the reference, or the reason why a level has none."""
@@ -165,15 +187,13 @@ class Variable:
     def _change(
         self, label: str, values: np.ndarray, patterns: np.ndarray, start: Shift | None, *contrast: Any
     ) -> Change:
-        """`values` are as `_evaluated` gives them, or only this variable's single column."""
+        """`values` have the columns of `_evaluated`."""
         terms = self.design.terms
-        if values.shape[1] == 1:
-            shift, missed = Shift(self.columns, values, patterns), 0.0
-        else:
-            shift = self._shift(values, patterns, [at for at in self.columns if values[:, at].any()])
-            missed = np.abs(values[:, len(terms) + 1 :]).max(initial=0)
+        changed = np.compress(values.any(axis=0)[self.columns], self.columns)
+        shift = self._shift(values, patterns, changed.tolist())
+        missed = np.abs(values[:, len(terms) + 1 :]).max(initial=0)
         moved = [at for at in shift.columns if at < len(terms)]
-        if missed > 1e-6 * np.abs(shift.values).max(initial=0) or not set(moved) <= set(self._own):
+        if missed > 1e-6 * np.abs(shift.values).max(initial=0) or not set(moved) <= self._own:
             raise Undefined("needs a term that was dropped, so the data do not identify its effect")
         return Change(label, self.name, [terms[at] for at in moved], shift, start, *contrast)
 
@@ -188,7 +208,7 @@ class Changes:
     @classmethod
     def of(cls, design: Design, own: Collection[int], periods: Collection[str] = ()) -> Changes:
         """A variable that has only the terms `periods` is passed over."""
-        changes = cls()
+        changes, own = cls(), set(own)
         for name in design.formula.regressor_columns:
             variable = Variable(design, name, own)
             terms = [design.terms[at] for at in variable.columns if at in own]
@@ -199,8 +219,8 @@ class Changes:
                 found = variable.contrasts() if variable.has_levels else [variable.slope()]
             except Undefined as reason:
                 found = [f"{name} {reason}"]
-            changes.by_label.update({own.label: own for own in found if isinstance(own, Change)})
-            changes.lacking.extend(own for own in found if isinstance(own, str))
+            changes.by_label.update({one.label: one for one in found if isinstance(one, Change)})
+            changes.lacking.extend(one for one in found if isinstance(one, str))
         return changes
 
 
