@@ -49,19 +49,26 @@ def decay() -> Figure:
     return figure
 
 
+def unit_effects() -> Figure:
+    shapes = bm.datasets.path("columbus", "shapes.geojson")
+    return example("effects.md", "map_effects")["fit"].map_effects(shapes, "inc")
+
+
 FIGURES: dict[str, Callable[[], Figure]] = {
     "decay": decay,
+    "effects": lambda: example("../README.md", "plot(")["figure"],
     "prior": lambda: example("fitting.md", ".fit(")["fit"].plot("prior", parameters=["alpha_lag", "inc"]),
     "regions": lambda: example("multilevel.md", "plot_map")["figure"],
     "responses": lambda: example("panels.md", "plot_responses")["figure"],
     "risks": lambda: example("counts.md", "plot_risks")["figure"],
     "spillovers": lambda: example("cross-section.md", ".fit(")["fit"].plot("spillovers"),
+    "unit-effects": unit_effects,
 }
 
 
 def save(figure: Figure, path: Path) -> None:
     """A palette makes the file several times smaller."""
-    figure.savefig(full := io.BytesIO(), format="png", dpi=130)
+    figure.savefig(full := io.BytesIO(), format="png", dpi=100)
     Image.open(full).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 

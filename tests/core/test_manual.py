@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bayes_mex.studies.designs import built_in
@@ -36,6 +37,17 @@ def workspace(tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    """Another processor gives other draws. Between two runs, a 2.5% quantile differs by about 0.075 sd."""
+    (code,), (shown,) = blocks(PAGES[0], "python"), blocks(PAGES[0], "text")
+    exec(code, {})
+    printed, number = capsys.readouterr().out, r"-?\d+\.\d+(?:e-?\d+)?"
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    now, then = (np.array(re.findall(number, text), float).reshape(3, 4) for text in (printed, shown))
+    assert (np.abs(now - then) < 0.3 * now[:, [1]]).all()
+    assert now[:, 1] == pytest.approx(then[:, 1], rel=0.1)
 
 
 def test_the_commands_of_the_validation_name_what_exists():
