@@ -11,8 +11,10 @@ import numpy as np
 
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.inverse_links import is_linear
+from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.components.probit import LatentStructure
 from bayes_mex.components.structure import Structure
+from bayes_mex.components.transformation import Transformation
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.filters import across
 from bayes_mex.numerics.probing import Probes, squared_rows
@@ -31,11 +33,21 @@ def trend(structure: Structure, draws: Draws) -> Array:
     bare = Draws(
         draws.frame, {name: own for name, own in draws.vectors.items() if fixed and name == fixed.name}
     )
-    if structure.transformation is not None or isinstance(structure, LatentStructure):
+    if structure.transformation is not None:
+        return medians(
+            structure.transformation, draws, structure.predictor(bare, frame).T, draws["sigma"][:, None]
+        )
+    if isinstance(structure, LatentStructure):
         return structure.simulate(bare, frame, None)
     if is_linear(structure):
         return frame.in_table_order(structure.one_step(bare)).T
     return given_effects(structure, bare)
+
+
+def medians(columns: Transformation, draws: Draws, means: Array, sds: Array) -> Array:
+    """Of y, where h(y) is normal within h's range."""
+    power = columns.power(columns.k, draws.matrix(columns.names))
+    return Outcomes(columns.transform, power, means, sds).at(0.0)
 
 
 def given_effects(structure: Structure, draws: Draws) -> Array:

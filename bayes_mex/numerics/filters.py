@@ -320,7 +320,10 @@ class Autoregressive(Filter):
 
     def solve(self, value: float | Array, x: Array, transpose: bool = False) -> Array:
         if isinstance(value, np.ndarray) and value.ndim:
-            return np.column_stack([self.solve(v, x[:, j], transpose) for j, v in enumerate(value)])
+            solved = np.full(x.shape, np.nan)
+            for own in np.unique(value):  # a panel's periods share a factorisation
+                solved[:, value == own] = self.solve(own, x[:, value == own], transpose)
+            return solved
         return self._factor(float(value)).solve(np.asarray(x, dtype=float), transpose)
 
     def slope(self, x: Array, filtered: Array) -> Array:

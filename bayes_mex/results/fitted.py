@@ -13,7 +13,6 @@ import scipy.special
 from bayes_mex.components import fitted
 from bayes_mex.components.draws import Draws
 from bayes_mex.components.marginal import EFFECTS
-from bayes_mex.components.outcomes import Outcomes
 from bayes_mex.components.probit import LATENT, LatentStructure
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.read.ids import as_index, positions
@@ -58,9 +57,8 @@ def _given_others(structure: Structure, draws: Draws, pointwise: Callable[[], Po
     pulls, precisions = conditionals.moments(np.arange(len(structure.frame.labels)))
     if (columns := structure.transformation) is None:
         return np.asarray(structure.frame.observed.to_numpy() - pulls / precisions)
-    powers = draws.matrix(columns.names)
-    means = columns.outcome(powers) - pulls / precisions
-    return Outcomes(columns.transform, columns.power(columns.k, powers), means, precisions**-0.5).means()
+    means = columns.outcome(draws.matrix(columns.names)) - pulls / precisions
+    return fitted.medians(columns, draws, means, precisions**-0.5)
 
 
 def _probability_given_others(y: Array, pointwise: Pointwise) -> Array:

@@ -139,7 +139,7 @@ class Run:
         """Means over evenly spaced draws. The more rows, the less the draws differ, and the fewer are needed."""
         length, wanted = (
             len(self.draws) // self.chains,
-            np.clip(_PREDICTED_CELLS // len(self.labels), 20, 400),
+            np.clip(_PREDICTED_CELLS // len(self.labels), 20, 1000),
         )
         rows = (length * np.arange(self.chains)[:, None] + spaced(length, -(-wanted // self.chains))).ravel()
         draws = self.draws.take(rows)

@@ -79,9 +79,7 @@ def test_random_effects_are_integrated_out(transformed):
     covariance = root @ root.T + values["sigma"] ** 2 * np.eye(len(y))
     mean, precision = values["Intercept"] + values["x"] * ROWS["x"].to_numpy(), np.linalg.inv(covariance)
     right = np.column_stack([mean, given_the_others(y, mean, covariance)])
-    if transformed:  # the means of log-normal laws
-        right = np.exp(right + np.column_stack([covariance.diagonal(), 1 / precision.diagonal()]) / 2)
-    np.testing.assert_allclose(found.fitted(), right, atol=1e-6)
+    np.testing.assert_allclose(found.fitted(), np.exp(right) if transformed else right, atol=1e-6)
     np.testing.assert_allclose(
         found.residuals()["error"], values["sigma"] ** 2 * precision @ (y - mean), atol=1e-6
     )
@@ -117,7 +115,6 @@ def test_a_probit_given_the_others_is_a_ratio_of_orthant_probabilities():
     assert list(fit.estimate.fitted()) == ["trend"]
 
 
-@pytest.mark.filterwarnings("ignore:At these values of lambda")  # Yeo-Johnson's means, at a negative power
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_has_them(name):
     found = MODELS[name]().estimate()
