@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 import re
 from collections import Counter
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _NUMBER = re.compile(r"(-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?)")
+_SMALLEST = 1e-9  # that is written without an exponent
 _WIDTHS = {".": 0.5, ",": 0.5, "-": 0.6}  # in digits, as most fonts have them
 
 
@@ -32,6 +34,14 @@ def padded(cells: Sequence[str]) -> list[Padded | None]:
         for sides in glyphs
     )
     return [Padded(number[1], number[2], *next(lacking)) if number else None for number in found]
+
+
+def two_digits(value: float) -> str:
+    """A small number to two significant digits. An exponent would set them under those of large numbers."""
+    rounded = float(f"{value:.2g}")
+    if abs(rounded) < _SMALLEST:
+        return f"{rounded:.2g}"
+    return f"{rounded:.{max(1 - math.floor(math.log10(abs(rounded))), 0)}f}"
 
 
 def width(glyphs: str) -> float:

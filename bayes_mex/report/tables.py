@@ -15,6 +15,7 @@ from bayes_mex.data.read.output import inert, write_text
 from bayes_mex.errors import check_choice
 from bayes_mex.report import typesetting
 from bayes_mex.report.console import printable
+from bayes_mex.report.decimals import two_digits
 from bayes_mex.report.typesetting import Block, Sheet
 
 ABSENT = "n/a"  # stands for a figure that is undefined or withheld
@@ -54,7 +55,9 @@ class ResultsTable:
         if value != value:
             return ABSENT
         small = 0 < abs(value) < 10.0 ** (1 - self._digits)
-        return format(value + 0.0, ".2g" if small else f".{self._digits}f")  # the sum has no negative zero
+        return (
+            two_digits(value) if small else f"{value + 0.0:.{self._digits}f}"
+        )  # the sum has no negative zero
 
     def _block(self, title: str, panel: Panel) -> Block:
         body = []

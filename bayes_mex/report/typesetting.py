@@ -46,7 +46,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table's text. The first block is its head."""
+    """A table's text. The first block is its head, and the last its foot."""
 
     blocks: list[Block]
     note: str
@@ -61,15 +61,17 @@ class Sheet:
         return len(next(self.rows)) - 1
 
     def set(self, text: Callable[[str], str], numbers: Callable[[list[Padded]], list[str]]) -> Sheet:
-        """In one format. `numbers` gets all those of a column below the head, and `text` every other cell."""
+        """In one format. `numbers` gets a column's, but for the head's and the foot's counts, and `text` the rest."""
 
         def escaped(cell: str) -> str:
             return text(" ".join(cell.split()))
 
         labels, *columns = zip(*self.rows, strict=True)
-        done, head = [list(map(escaped, labels))], len(self.blocks[0].rows)
+        done = [list(map(escaped, labels))]
+        head, foot = len(self.blocks[0].rows), len(labels) - len(self.blocks[-1].rows)
         for cells in columns:
-            found = [None] * head + padded(cells[head:])
+            decimals = [cell if "." in cell else "" for cell in cells[foot:]]
+            found = [None] * head + padded([*cells[head:foot], *decimals])
             aligned = iter(numbers([number for number in found if number]))
             done.append([next(aligned) if n else escaped(cell) for n, cell in zip(found, cells, strict=True)])
         rows = map(list, zip(*done, strict=True))
@@ -152,7 +154,7 @@ def as_html(sheet: Sheet) -> str:
 
 
 def _latex_text(text: str) -> str:
-    return re.sub(r"(?<![\w}])-(?=\d)", "$-$", "".join(_LATEX.get(sign, sign) for sign in text))
+    return "".join(_LATEX.get(sign, sign) for sign in re.sub(r"(?<!\w)-(?=\d)", "−", text))
 
 
 def _latex_numbers(numbers: list[Padded]) -> list[str]:

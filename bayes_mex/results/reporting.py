@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -10,9 +11,16 @@ import pandas as pd
 from bayes_mex.checks.finding import reports
 from bayes_mex.components.draws import describe
 from bayes_mex.components.probit import LATENT, LatentStructure
+from bayes_mex.data.formula.changes import partial_terms
+from bayes_mex.data.formula.design import INTERCEPT
 from bayes_mex.errors import BayesMexError, collected, examples
 from bayes_mex.report import page, plots
+from bayes_mex.report.words import listed
+from bayes_mex.results import interpretation
 from bayes_mex.results.criteria import ADJUSTED, PINNED
+from bayes_mex.results.equation import equation_of
+from bayes_mex.results.marginal import changes_of, scale_of
+from bayes_mex.results.methods import methods
 from bayes_mex.results.predictive import (
     binned_shares,
     calibration_problems,
@@ -24,6 +32,7 @@ from bayes_mex.results.predictive import (
 from bayes_mex.results.run import Fit
 
 _MOST_PANELS = 12
+_MOST_CURVES = 6
 
 
 def report(fit: Fit) -> str:
@@ -32,25 +41,35 @@ def report(fit: Fit) -> str:
     sampler = {label: fact for label, fact in fit.facts().items() if label != "Priors"}
     with collected():  # the page states each warning in its place
         predictive, problems = _predictive(fit)
+        effects, has_effects = _effects(fit)
+        sensitivity = fit.sensitivity()["prior"]
+        sensitive = list(sensitivity.index[sensitivity >= 0.05])
         sections = {
             "Model and data": [
-                page.paragraph(model.equation, "equation"),
+                page.equation(*equation_of(model.structure), model.equation),
                 page.facts(described),
                 *map(page.paragraph, model.structure.frame.design.notes),
             ],
+            "Marginal effects": effects,
             "Posterior": _posterior(fit),
             "Assumptions": _assumptions(fit),
+            "Fit and residuals": [*_optional(_r2, fit), *_optional(_moran, fit)],
             **({} if model.structure.frame.design.seen.all() else {"Missing outcomes": _missing(fit)}),
-            **({"Impacts": _optional(_impacts, fit)} if model.has_impacts else {}),
             **{
                 name: [page.table(part) if isinstance(part, pd.DataFrame) else page.figure(part, name)]
                 for name, part in fit.report_extras().items()
             },
-            "Priors": _priors(fit),
+            "Priors": _priors(fit, sensitivity, sensitive),
             "Predictive checks": [*_optional(_loo, fit), *predictive],
             "Sampler": [
                 page.facts(sampler),
                 *_plot(fit, "trace", "The chains should overlap, and show no trend."),
+            ],
+            "Methods": [
+                page.paragraph(
+                    "A draft for a paper. Add where the data come from, and how you defined the weights."
+                ),
+                page.paragraph(methods(fit, has_effects=has_effects, sensitive=sensitive), "methods"),
             ],
         }
         verdict = _verdict(fit, problems)
@@ -76,13 +95,24 @@ def _plot(fit: Fit, kind: str, caption: str) -> list[str]:
     frame, terms = fit.run.draws.frame, fit.model.terms
     names = [name for name in frame if np.ptp(frame[name]) > 0]
     if kind == "spillovers":
-        names = list(fit.spillovers(1).index.unique("term"))
+        names = _travelling(fit)
     names = [name for name in names if name not in fit.model.structure.frame.terms.folded]
     others = [name for name in names if name not in terms]
     shown = [name for name in names if name in terms][: max(3, _MOST_PANELS - len(others))] + others
     if len(shown) < len(names):
         caption += f" {len(names) - len(shown)} more terms are not shown."
     return [page.figure(fit.plot(kind, parameters=shown), caption)] if shown else []
+
+
+def _travelling(fit: Fit) -> list[str]:
+    """The terms whose spillovers are drawn: no mere part of an effect, and a factor's many levels only if alone."""
+    terms = fit.model.structure.frame.terms
+    hidden = {INTERCEPT, *terms.folded, *partial_terms(terms.design, terms.own)}
+    whole = [name for name in terms.own_names if name not in hidden]
+    changes = terms.changes.by_label.values()
+    contrasts = Counter(change.variable for change in changes)
+    levels = {term for change in changes if contrasts[change.variable] > 1 for term in change.terms}
+    return [name for name in whole if name not in levels] or whole
 
 
 def _verdict(fit: Fit, predictive: list[str]) -> str:
@@ -161,29 +191,120 @@ def _sign(fit: Fit) -> list[str]:
     ]
 
 
+def _effects(fit: Fit) -> tuple[list[str], bool]:
+    """The section, and whether the fit has marginal effects."""
+    try:
+        effects = fit.marginal_effects()
+    except BayesMexError as reason:
+        return [page.paragraph(str(reason)), *_optional(_impacts, fit)], False
+    text = f"The average change in {scale_of(fit.model)} per unit of each variable, through all the terms that hold it"
+    is_total = effects.index.get_level_values("effect").str.endswith("total")
+    is_indirect = effects.index.get_level_values("effect").str.endswith("indirect")
+    if effects.loc[is_indirect, ["lower", "upper"]].any(axis=None):
+        text += ": a direct effect comes from the unit's own change, an indirect one from the changes of all others."
+        shown = _worded(effects)
+    else:
+        text += ". Nothing spills over to other units."
+        shown = (
+            _worded(effects[is_total]) if fit.model.structure.carry else effects[is_total].droplevel("effect")
+        )
+    parts = [
+        page.bullets(interpretation.sentences(fit, effects)),
+        page.paragraph(interpretation.caveat(fit.model), "note"),
+        page.paragraph(f"{text} The intervals are 95% credible ones."),
+        page.table(shown),
+        *page.notes(effects),
+    ]
+    return [*parts, *_optional(_curves, fit), *_optional(_impacts, fit)], True
+
+
+def _curves(fit: Fit) -> list[str]:
+    """Of variables whose terms bend. A lone logarithm has its one figure, and an interaction no range of its own."""
+    design = fit.model.structure.frame.design
+    sources = dict(zip(design.terms, design.sources, strict=True))
+    bent = [
+        change.variable
+        for change in changes_of(fit.model).values()
+        if change.is_slope
+        and not interpretation.is_logarithm(change)
+        and any(
+            sources[term] == {change.variable} and not design.formula.is_bare(change.variable, term)
+            for term in change.terms
+        )
+    ]
+    caption = "The average effect if every unit had this value of the variable."
+    caption += f" {len(bent) - _MOST_CURVES} more variables are not shown." * (len(bent) > _MOST_CURVES)
+    return [page.figure(fit.plot("effects", parameters=bent[:_MOST_CURVES]), caption)] if bent else []
+
+
 def _impacts(fit: Fit) -> list[str]:
-    outcome = fit.model.structure.frame.design.outcome
-    if isinstance(fit.model.structure, LatentStructure):
-        outcome = f"the probability that {outcome} is 1, at the present slope,"
-    text = (
-        f"The average change in {outcome} when a regressor rises by one: a direct impact comes "
-        "from the unit's own rise, an indirect one from the rises of all others."
-    )
-    parts = [page.paragraph(text), page.table(fit.impacts())]
-    if fit.model.structure.channel is not None:
-        parts += _plot(fit, "spillovers", "The total impact by the number of links that it travels.")
+    """Of the terms that are neither a variable as it stands nor a mere part of one's effect, such as a logarithm."""
+    structure, terms = fit.model.structure, fit.model.structure.frame.terms
+    if not fit.model.has_impacts or structure.transformation is not None:
+        return []
+    changes = terms.changes.by_label.values()
+    covered = {term for change in changes if change.is_plain or not change.is_slope for term in change.terms}
+    covered |= {INTERCEPT, *terms.folded, *partial_terms(terms.design, terms.own)}
+    parts = []
+    if own := [term for term in terms.own_names if term not in covered]:
+        slope = ", at the present slope," * isinstance(structure, LatentStructure)
+        text = f"The average change in {scale_of(fit.model)}{slope} when the term itself rises by one."
+        parts += [
+            page.heading("Impacts of transformed regressors"),
+            page.paragraph(text),
+            page.table(_worded((impacts := fit.impacts()).loc[own])),
+            *([] if changes else page.notes(impacts)),  # or else the marginal effects have given them
+        ]
+    if structure.channel is not None:
+        figure = _plot(
+            fit, "spillovers", "The total impact of a term, by the number of links that it travels."
+        )
+        parts += [page.heading("Impacts by order of neighbour"), *figure] * bool(figure)
     return parts
 
 
-def _priors(fit: Fit) -> list[str]:
-    sensitivity = fit.sensitivity()
+def _r2(fit: Fit) -> list[str]:
+    structure = fit.model.structure
+    known = ["the regressors", *["the offset"] * (structure.frame.offset is not None)]
+    known += [
+        *["the fixed effects"] * bool(structure.fixed),
+        *["the previous period"] * bool(structure.carry),
+    ]
+    given = "given all other outcomes too"
+    if structure.random and structure.family.label != "gaussian":
+        given = "given the random effects too, in which each outcome has its own part"
+    words = {
+        "trend": ("of the trend", f"from {listed(known)}"),
+        "neighbours": ("given the neighbours", given),
+    }
+    r2, figures = fit.r2(), {}
+    for name in r2.index.intersection(list(words)):
+        label, meaning = words[name]
+        figures[f"R² {label}"] = f"{r2[name]:.{3 if r2[name] < 0.99 else 5}f}, {meaning}"
+        if structure.fixed is not None:
+            figures[f"R² {label}"] += f"; {r2[f'{name}_within']:.3f} within each {structure.fixed.column}"
+    text = f"The share of the variance of {structure.frame.design.outcome} that each prediction explains."
+    return [page.paragraph(text), page.facts(figures)]
+
+
+def _worded(effects: pd.DataFrame) -> pd.DataFrame:
+    return effects.rename(index=lambda kind: kind.replace("long_run_", "long-run "), level="effect")
+
+
+def _moran(fit: Fit) -> list[str]:
+    caption = "Each residual against the mean of its neighbours'. A slope is spatial dependence."
+    if fit.model.structure.family.additive and fit.model.structure.filters:
+        caption += " The model's errors should have none left."
+    return [page.figure(fit.plot("moran"), caption)]
+
+
+def _priors(fit: Fit, sensitivity: pd.Series, moved: list[str]) -> list[str]:
     table = pd.DataFrame({"prior": fit.priors})
     table["source"] = ["yours" if name in fit.model.structure.priors else "default" for name in table.index]
-    table["sensitivity"] = sensitivity["prior"].round(3)
-    moved = sensitivity.index[sensitivity["prior"] >= 0.05]
+    table["sensitivity"] = sensitivity.round(3)
     text = (
         f"Power scaling shows that the priors matter for {examples(moved, 8)} (sensitivity above 0.05). Try others."
-        if len(moved)
+        if moved
         else "Power scaling shows no parameter that is sensitive to the priors (all lie below 0.05)."
     )
     return [

@@ -15,6 +15,7 @@ from bayes_mex.report.tables import Panel, ResultsTable
 from bayes_mex.report.words import listed
 from bayes_mex.results import footer
 from bayes_mex.results.estimate import Estimate
+from bayes_mex.results.marginal import scale_of
 
 _OUTCOME = "Outcome"
 _FIGURES = ["value", "lower", "upper"]
@@ -169,10 +170,13 @@ def _effects(
         for remark in said:
             remarks.setdefault(remark, []).append(name)
     notes = [
-        f"{footer.columns(names).capitalize()} {listed(names)}: {text}" for text, names in remarks.items()
+        text
+        if len(names) == len(results)
+        else f"{footer.columns(names).capitalize()} {listed(names)}: {text}"
+        for text, names in remarks.items()
     ]
     if not effects:
-        raise BayesMexError(f"No result has such effects. {' '.join(notes)}")
+        raise BayesMexError(f"The table can show no impacts. {' '.join(notes)}")
     return effects, notes
 
 
@@ -188,9 +192,8 @@ def _of_regressors(
         model, labels = results[name].model, rows.index.get_level_values(0)
         terms = {row: {row} for row in labels}
         if marginal or model.structure.transformation:  # the rows are variables
-            from bayes_mex.results.marginal import changes_of
-
-            terms |= {row: set(change.terms) for row, change in changes_of(model).items() if row in terms}
+            changes = model.structure.frame.terms.changes.by_label
+            terms |= {row: {own.variable, *own.terms} for row, own in changes.items()}
         wanted, periods = set(parameters or ()) - {INTERCEPT}, set(model.structure.frame.terms.folded)
         asked[name] = rows[[bool(wanted & {row, f"W_{row}", *terms[row]}) for row in labels]]
         usual[name] = rows[[not terms[row] <= periods for row in labels]]
@@ -221,8 +224,6 @@ def _scales(
     results: Mapping[str, Any], effects: Mapping[str, pd.DataFrame], labels: Mapping[str, str]
 ) -> str:
     """What the effects are changes in."""
-    from bayes_mex.results.marginal import scale_of
-
     columns: dict[str, list[str]] = {}
     for name in effects:
         model = results[name].model

@@ -1,8 +1,5 @@
-import json
-import os
+import html
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -11,17 +8,21 @@ import scipy.stats
 import bayes_mex as bm
 from bayes_mex.results.predictive import loo_pit
 from tests.cross_section.dense import Dense
+from tests.report.browser import needs_chromium, probed
 from tests.support import SHORT_CHAINS, expects
 
 NAME = "<script>alert(1)</script> $_$"
-PROBE = """<script>addEventListener("load", () => { document.title = JSON.stringify({
+PROBE = """{
     images: [...document.images].map(image => image.naturalWidth),
     scripts: document.scripts.length,
     requests: performance.getEntriesByType("resource").length,
     overflow: document.documentElement.scrollWidth - innerWidth,
     verdict: document.getElementById("verdict").innerText.split("\\n")[0],
     named: [...document.querySelectorAll("th")].some(cell => cell.innerText.startsWith("<script>")),
-}) })</script>"""
+    subscripts: [...document.querySelectorAll(".equation msub")].map(
+        ({children: [base, index]}) => index.getBoundingClientRect().bottom - base.getBoundingClientRect().bottom),
+    points: points(true),
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -42,32 +43,48 @@ def test_the_page_explains_the_sign_and_gives_the_sar_coefficient(fit, page):
     assert "<script>" not in page + fit._repr_html_() + fit.estimate._repr_html_()
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
-def test_the_page_in_a_browser(page, tmp_path):
-    (tmp_path / "report.html").write_text(page.replace("</body>", f"{PROBE}</body>"), encoding="utf-8")
-    flags = [
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-background-networking",
-        "disable-sync",
-    ]
-    flags += [
-        "disable-component-update",
-        f"user-data-dir={tmp_path / 'profile'}",
-        "window-size=500,800",
-        "dump-dom",
-    ]
-    flags += ["no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    command = ["chromium", *(f"--{flag}" for flag in flags), (tmp_path / "report.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    seen = json.loads(re.search("<title>(.*?)</title>", dom)[1])
-    assert len(seen["images"]) == 7
+@needs_chromium
+def test_the_page_in_a_browser_as_wide_as_a_phone(page, tmp_path):
+    seen = probed(page, PROBE, tmp_path, width=390)
+    assert len(seen["images"]) == 8
     assert min(seen["images"]) > 0
     assert (seen["scripts"], seen["requests"], seen["named"]) == (1, 0, True)
     assert seen["overflow"] <= 0
     assert seen["verdict"] == "Read these warnings before you use the results."  # of Columbus's outlier
+    assert min(seen["subscripts"]) > 1
+    assert len(seen["points"]) > 8
+    assert max(map(np.ptp, seen["points"])) <= 0.5
+
+
+def section(page, name):
+    return html.unescape(re.search(f"<h2>{name}</h2>(.*?)</section>", page, re.DOTALL)[1])
+
+
+def test_linear_terms_get_no_second_table_and_no_curve(fit, page):
+    effects = section(page, "Marginal effects")
+    assert page.index("<h2>Marginal effects") < page.index("<h2>Posterior")
+    assert (effects.count("<table"), effects.count("<figure")) == (1, 1)
+    assert f"R² of the trend</dt><dd>{fit.r2()['trend']:.3f}" in page
+
+
+@expects(SHORT_CHAINS)
+def test_the_page_combines_a_polynomial_and_adds_the_impacts_of_a_logarithm(columbus, contiguity):
+    model = bm.MESS("crime ~ hoval + I(hoval^2) + log(inc)", columbus, lag=contiguity, id="id")
+    fit = model.fit(200, 2, seed=1, progress=False)
+    combined, by_term = section(fit.report(), "Marginal effects").split("Impacts of transformed regressors")
+    assert f">{fit.marginal_effects().loc[('hoval', 'total'), 'mean']:.4g}<" in combined
+    assert "if every unit had this value" in combined
+    assert f">{fit.impacts().loc[('log(inc)', 'total'), 'mean']:.4g}<" in by_term
+    assert "hoval" not in re.sub('src="[^"]*"', "", by_term)
+
+
+@expects(SHORT_CHAINS)
+def test_a_model_without_regressors_says_so(columbus, contiguity):
+    page = (
+        bm.MESS("crime ~ 1", columbus, lag=contiguity, id="id").fit(100, 1, seed=1, progress=False).report()
+    )
+    assert "The model has no regressors" in section(page, "Marginal effects")
+    assert "Marginal effects" not in section(page, "Methods")
 
 
 @expects(SHORT_CHAINS)
