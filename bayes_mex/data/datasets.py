@@ -1,4 +1,4 @@
-"""Real data sets that ship with the package. Sources and licences are in `bundled/README.md`.
+"""Real data sets that ship with the package.
 
 - "baltimore": 211 house sales, with each one's seven nearest neighbours.
 - "columbus": crime in 49 neighbourhoods, with their borders and "shapes.geojson".
@@ -6,6 +6,8 @@
 - "house": 25,357 house sales in Lucas County, Ohio, with their neighbours.
 - "munnell": output of 48 US states from 1970 to 1986, with their borders and "shapes.geojson".
 - "sids": sudden infant deaths in 100 counties of North Carolina in two periods, with their borders.
+
+Their sources and licences are in `bundled/README.md`.
 
 >>> import bayes_mex as bm
 >>> crime = bm.datasets.load("columbus")

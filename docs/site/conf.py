@@ -88,12 +88,13 @@ def _note_shown(app: Sphinx, what: str, name: str, thing: Any, options: Any, lin
 
 
 def _keep_mathematics(app: Sphinx, what: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
-    """In reStructuredText, the y_ of y_-i would be a link, and |x| a substitution."""
+    """Raise exponents. And in reStructuredText, the y_ of y_-i would be a link, and |x| a substitution."""
     signs = re.compile(r"(`[^`]*`)|((?<=\w)_(?!\w)|\|)")
     for at, line in enumerate(lines):
         if line.lstrip().startswith(">>>"):
             break
-        lines[at] = signs.sub(lambda found: found[1] or f"\\{found[2]}", line)
+        line = signs.sub(lambda found: found[1] or f"\\{found[2]}", line)
+        lines[at] = re.sub(r"\^\{([^}]+)\}", r"\\ :sup:`\1`", line)
 
 
 def _skip_plumbing(app: Sphinx, what: str, name: str, thing: Any, skip: bool, options: Any) -> bool:

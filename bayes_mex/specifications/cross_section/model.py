@@ -270,6 +270,14 @@ class SAR(CrossSection):
 
     ρ is `rho_lag` and λ is `rho_error`. Each lies between the reciprocals of its weights' least and
     greatest eigenvalue.
+
+    Examples
+    --------
+    >>> import bayes_mex as bm
+    >>> w = bm.datasets.weights("columbus").normalized("row")
+    >>> model = bm.SAR("crime ~ inc + hoval", bm.datasets.load("columbus"), lag=w, id="id")
+    >>> round(float(model.estimate().params["rho_lag"]), 3)
+    0.404
     """
 
     kind = "sar"
