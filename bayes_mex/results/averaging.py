@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
@@ -144,7 +145,7 @@ class Average:
             parts = {name: own[key].to_numpy() for name, own in draws.items() if key in own.columns}
             having, weight = list(parts), self.weights[list(parts)].sum()
             for name in (name for name in draws if name not in having):
-                if may_be_zero(key) and self._leaves_out(name, label, having, draws[name].columns):
+                if may_be_zero(key) and self._leaves_out(name, label, having, index.names[0] == "variable"):
                     parts[name], zeros[label] = np.zeros(1), None
                 else:
                     partial[label] = may_be_zero(key)
@@ -158,24 +159,31 @@ class Average:
             )
         if unknown := [label for label, is_effect in partial.items() if is_effect]:
             warn(
-                f"Some fits absorb {examples(unknown)} or code it otherwise, so it is averaged over the others "
-                "alone. Give the fits the same fixed effects and the same coding of factors."
+                f"Some fits absorb {examples(unknown)} or give it another form, so it is averaged over the others "
+                "alone. For forms such as x and log(x), use marginal_effects(). Otherwise give the fits the same "
+                "fixed effects and the same coding of factors."
             )
         table = pd.DataFrame(rows, index, ["mean", "sd", "lower", "upper", "weight"])
         folded = list(dict.fromkeys(name for fit in self._fits.values() for name in fit.run.folded))
         heading = f"{title}, averaged by {self._by}, with {interval_name(prob, kind)} intervals"
-        weights = ", ".join(f"{name} {weight:.3f}" for name, weight in self.weights.items())
+        weights = "; ".join(f"{name} {weight:.3f}" for name, weight in self.weights.items())
         return Summary.of(table, heading, {"Weights": weights}, notes, folded=folded)
 
-    def _leaves_out(self, name: str, label: str, having: list[str], own: pd.Index) -> bool:
-        """Whether a fit sets this term or variable to zero, and does not absorb it or know it by another name."""
-        structure = self._fits[name].model.structure
-        absorbs = structure.fixed is not None and all(
-            self._fits[n].model.structure.fixed is None for n in having
+    def _leaves_out(self, name: str, label: str, having: list[str], by_variable: bool) -> bool:
+        """Whether a fit sets a term or variable to zero, and neither absorbs it nor gives it another form."""
+        own, *others = (self._fits[each].model.structure for each in (name, *having))
+        design = own.frame.design
+        if own.fixed is not None and all(other.fixed is None for other in others):
+            return False
+        if by_variable:
+            used = set().union(*design.sources)
+            return label not in used and label.partition("[T.")[0] not in used
+        ours, theirs = (
+            dict(zip(each.terms, each.sources, strict=True)) for each in (design, others[0].frame.design)
         )
-        stem, bracket, _ = label.partition("[")
-        recoded = bracket and any(other.startswith(f"{stem}[") for other in own.get_level_values(0))
-        return not (absorbs or recoded or label in structure.frame.design.terms)
+        return label not in ours and theirs.get(label) not in [
+            ours[term] for term in ours.keys() - theirs.keys()
+        ]
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -220,7 +228,8 @@ def _described(parts: list[Array], shares: Array, prob: float, kind: str) -> tup
     masses = np.concatenate(
         [np.full(len(own), share / len(own)) for own, share in zip(parts, shares, strict=True)]
     )
-    mean = float(masses @ values)
+    if math.isnan(mean := float(masses @ values)):  # an effect that is undefined in some draws
+        return (math.nan,) * 4
     order = np.argsort(values, kind="stable")
     ordered, below = values[order], np.cumsum(masses[order])
 

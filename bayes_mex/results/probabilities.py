@@ -53,10 +53,9 @@ def _refuse_other_contrasts(found: Mapping[str, Evidence], orders: list[Array]) 
             )
 
 
-def _largest_shift(values: Array, down: Array, up: Array) -> float:
-    """Of any probability, as one fit's log evidence moves down or up."""
-    moved = values + np.vstack([np.diag(up), -np.diag(down)])
-    return float(np.abs(softmax(moved, axis=1) - softmax(values)).max())
+def _largest_shift(values: Array, moves: Array) -> float:
+    """Of any probability, as the log evidences move by each row of `moves`."""
+    return float(np.abs(softmax(values + moves, axis=1) - softmax(values)).max())
 
 
 class _Width(NamedTuple):
@@ -69,45 +68,56 @@ class _Width(NamedTuple):
     is_term: bool
 
 
-def _widths(fit: Posterior, flat: tuple[str, ...]) -> dict[str, _Width]:
-    """By role. A matrix exponential's parameter and an autoregression's stand for each other."""
+def _widths(fit: Posterior, flat: tuple[str, ...], one_filter: bool) -> dict[str, _Width]:
+    """By role. The parameters of the two processes stand for each other, and with `one_filter` of all filters."""
     structure, widths = fit.model.structure, {}
     draws = structure.on_prior_scale(fit.run.draws)
     for name, parameter in structure.parameters.items():
-        if name in flat:
-            continue
         (centre, width), values, is_term = parameter.bulk, draws[name], name in structure.terms
         # A standard deviation's prior is judged from zero, where the smaller model lies.
         distance = math.sqrt(((values - (0.0 if parameter.support[0] == 0 else centre)) ** 2).mean())
         role = name if is_term else name.replace("alpha_", "rho_", 1)
-        widths[role] = _Width(
-            name, math.log(width / distance), math.log(width / values.std()), parameter.given, is_term
-        )
+        if one_filter and name == structure.filters[0].name:
+            role = "rho_lag"
+        if name not in flat:
+            slack, occam = math.log(width / distance), math.log(width / values.std())
+            widths[role] = _Width(name, slack, occam, parameter.given, is_term)
     return widths
 
 
+def _excess(widths: list[_Width | None]) -> Array:
+    """How far each fit's log evidence would rise if one role's prior were narrowed to the data.
+
+    It is zero where the prior is not vague, and where it cancels between the fits.
+    """
+    present = [own for own in widths if own]
+    if len(present) < len(widths):
+        are_vague = [
+            bool(own and (own.slack > _VAGUE or (own.is_term and not own.is_given))) for own in widths
+        ]
+        return max(_VAGUE, *(own.slack for own in present)) * np.array(are_vague)
+    least = min(own.occam for own in present)
+    beyond = np.array([min(own.slack, own.occam - least) for own in present])
+    return beyond * (beyond > _VAGUE) * any(own.is_given for own in present)
+
+
 def _vague_priors(fits: Mapping[str, Posterior], found: Mapping[str, Evidence], values: Array) -> list[str]:
-    """Lindley's paradox. Each vague prior that does not cancel is narrowed to the data, and made ten times wider."""
-    widths = [_widths(fit, found[name]._flat_terms) for name, fit in fits.items()]
-
-    def excess(role: str, own: _Width) -> float:
-        """How far the log evidence would rise under a narrower prior, or zero if this one is harmless."""
-        if any(role not in other for other in widths):
-            is_vague = own.slack > _VAGUE or (own.is_term and not own.is_given)
-            return max(own.slack, _VAGUE) * is_vague
-        if not any(other[role].is_given for other in widths):
-            return 0.0
-        beyond = min(own.slack, own.occam - min(other[role].occam for other in widths))
-        return beyond * (beyond > _VAGUE)
-
-    vague = [{own.name: size for role, own in each.items() if (size := excess(role, own))} for each in widths]
-    if not any(vague):
+    """Lindley's paradox. Vague priors are narrowed to the data and made ten times wider, singly and together."""
+    one_filter = all(len(fit.model.structure.filters) == 1 for fit in fits.values())
+    widths = [_widths(fit, found[name]._flat_terms, one_filter) for name, fit in fits.items()]
+    roles = list(dict.fromkeys(role for own in widths for role in own))
+    excess = np.array([_excess([own.get(role) for own in widths]) for role in roles])
+    if not excess.any():
         return []
+    vague = [
+        [own[roles[at]].name for at in np.flatnonzero(sizes)]
+        for own, sizes in zip(widths, excess.T, strict=True)
+    ]
     listed = examples(
         [f"{examples(own, 3)} in {name!r}" for name, own in zip(fits, vague, strict=True) if own], 3
     )
-    down, up = np.transpose([(_VAGUE * len(own), sum(own.values())) for own in vague])
-    if (shift := _largest_shift(values, down, up)) < _MATTERS:
+    moves = [move for singly in (excess, -_VAGUE * (excess > 0)) for move in (*singly, singly.sum(axis=0))]
+    if (shift := _largest_shift(values, np.array(moves))) < _MATTERS:
         return [
             f"The Bayes factors depend on the width of vague priors that the fits do not share ({listed}). Other "
             f"widths would move no probability by {_MATTERS:g}."
@@ -125,7 +135,7 @@ def _numerical_error(names: list[str], values: Array, errors: Array) -> list[str
     best, second = np.argsort(-values, kind="stable")[:2]
     reach = 2 * np.hypot(errors, errors[best])
     reach[best] = 0.0
-    if (shift := _largest_shift(values, reach, reach)) >= _MATTERS:
+    if (shift := _largest_shift(values, np.vstack([np.diag(reach), -np.diag(reach)]))) >= _MATTERS:
         harm = f"move a probability by {shift:.2f}"
     elif values[best] - values[second] < reach[second]:
         harm = f"put {names[second]!r} before {names[best]!r}"

@@ -257,11 +257,15 @@ class Model(ABC):
     def _evidence(self, run: Run, seed: int, saved_lp: Array | None) -> Evidence:
         from bayes_mex.specifications.integration import evidence_of
 
-        model = self
-        if changed := {name: text for name, text in run.record.priors.items() if text != self.priors[name]}:
-            # A saved fit's default priors are those of the release that made it.
-            priors = self.arguments["priors"] | changed
-            model = rebuilt(type(self), self.arguments | {"priors": priors}, self.conventions)
+        # An older file can have default priors that are no longer the model's.
+        older = {} if saved_lp is None else run.record.priors
+        changed = {
+            name: text
+            for name, text in older.items()
+            if text != self.priors[name] and not self.structure.parameters[name].standardized
+        }
+        arguments = self.arguments | {"priors": self.arguments["priors"] | changed}
+        model = rebuilt(type(self), arguments, self.conventions) if changed else self
         return evidence_of(model, run, seed, saved_lp)
 
     def _robust_law(self, plan: Plan) -> RobustLaw:

@@ -68,6 +68,7 @@ def test_the_error_allows_for_autocorrelation(size, correlation):
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.study
 @expects(SHORT_CHAINS, ".* draws diverged")
 def test_it_sums_over_modes_that_the_fit_has_missed():
     model, w = test_modes.two_terms(6), test_modes.W

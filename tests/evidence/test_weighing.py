@@ -65,6 +65,11 @@ def test_vague_priors_that_decide_nothing_get_a_note():
     assert averaged.impacts().loc[("x", "total"), "weight"] > 0.999
 
 
+def test_a_hopeless_fit_does_not_make_shared_priors_matter(columbus, forms):
+    table = bm.compare(forms | {"none": bm.MESS("crime ~ 1", columbus, id="id").fit(**QUIET)}, "evidence")
+    assert table.loc["none", "probability"] < 1e-3
+
+
 def test_a_numerical_error_that_matters_warns(forms):
     def blurred(fit, seed):
         return dataclasses.replace(evidence.log_evidence(fit, seed), error=0.09)
@@ -174,6 +179,16 @@ def test_an_absorbed_regressor_is_not_taken_for_zero():
     with pytest.warns(bm.BayesMexWarning, match="absorb far"):
         found = bm.average(fits, "stacking").impacts()
     assert_allclose(found.loc["far", "mean"], fits["random"].impacts().loc["far", "mean"])
+
+
+@expects("Vague priors")
+def test_a_variable_in_another_form_is_not_taken_for_zero(columbus, contiguity, smaller):
+    logged = bm.MESS("crime ~ log(inc)", columbus, lag=contiguity, id="id").fit(**QUIET)
+    averaged = bm.average(fits := {"plain": smaller, "logged": logged})
+    with pytest.warns(bm.BayesMexWarning, match="another form.*marginal_effects"):
+        assert_allclose(averaged.impacts().loc["inc", "mean"], smaller.impacts().loc["inc", "mean"])
+    expected = sum(averaged.weights[name] * fit.marginal_effects()["mean"] for name, fit in fits.items())
+    assert_allclose(averaged.marginal_effects()["mean"], expected)
 
 
 @expects(OWN_WARNINGS, "Pareto k")
