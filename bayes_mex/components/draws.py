@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.errors import check_choice, check_probability
-from bayes_mex.numerics.arrays import Array
+from bayes_mex.numerics import threads
+from bayes_mex.numerics.arrays import Array, chunks
 
 
 def variable_name(name: str) -> str:
@@ -82,6 +83,12 @@ def describe(values: Array, index: Any, prob: float = 0.95, kind: str = "eti") -
     """Mean, sd and credible interval of each column of draws: equal-tailed ("eti") or shortest ("hdi")."""
     check_probability(prob)
     check_choice("kind", kind, ("eti", "hdi"))
+    parts = chunks(values.shape[1], len(values), 1_000_000)  # Ctrl-C waits for one
+    rows = threads.mapped(lambda part: _described(values[:, part], prob, kind), parts)
+    return pd.DataFrame(np.vstack([np.empty((0, 4)), *rows]), index, ["mean", "sd", "lower", "upper"])
+
+
+def _described(values: Array, prob: float, kind: str) -> Array:
     if kind == "eti":
         lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     else:
@@ -90,5 +97,4 @@ def describe(values: Array, index: Any, prob: float = 0.95, kind: str = "eti") -
         lower, upper = array_stats.hdi(values.T, prob, axis=-1).T
     # Subtracting one draw makes the sd of a fixed parameter exactly zero.
     shifted = values - values[0]
-    columns = {"mean": values[0] + shifted.mean(axis=0), "sd": shifted.std(axis=0, ddof=1)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=index)
+    return np.column_stack([values[0] + shifted.mean(axis=0), shifted.std(axis=0, ddof=1), lower, upper])

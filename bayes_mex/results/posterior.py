@@ -213,7 +213,7 @@ class Posterior(Fitted):
             raise BayesMexError(f"This fit has no level {level!r}. {remedy}")
         variable = self.idata["posterior"][variable_name(f"effect_{level}")]
         ids = pd.Index(variable[variable.dims[-1]].to_numpy(), name=level)
-        values = pd.DataFrame(self.run.draws.vectors[f"effect_{level}"], columns=ids)
+        values = pd.DataFrame(self.run.draws.vectors[f"effect_{level}"], columns=ids, copy=False)
         return summarize(values, f"Effects of {level}", prob, kind)
 
     @working("Predicting")

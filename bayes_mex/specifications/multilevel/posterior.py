@@ -44,7 +44,7 @@ class MultilevelPosterior(Posterior):
             return self._engine.total_effects(self.run.draws)
         tier = self._engine.tier(level)
         return pd.DataFrame(
-            self.run.draws.vectors[tier.names[self._engine.column(level, term)]], columns=tier.ids
+            self.run.draws.vectors[tier.names[self._engine.column(level, term)]], columns=tier.ids, copy=False
         )
 
     def _table(self, level: str | None, term: str | None, prob: float, kind: str) -> pd.DataFrame:
