@@ -197,14 +197,16 @@ def _effects(fit: Fit) -> tuple[list[str], bool]:
         effects = fit.marginal_effects()
     except BayesMexError as reason:
         return [page.paragraph(str(reason)), *_optional(_impacts, fit)], False
-    text = f"The average change in {scale_of(fit.model)} per unit of each variable, through all the terms that hold it"
+    text = (
+        f"Per unit of each variable, and through all its terms, the average change in {scale_of(fit.model)}"
+    )
     is_total = effects.index.get_level_values("effect").str.endswith("total")
     is_indirect = effects.index.get_level_values("effect").str.endswith("indirect")
     if effects.loc[is_indirect, ["lower", "upper"]].any(axis=None):
         text += ": a direct effect comes from the unit's own change, an indirect one from the changes of all others."
         shown = _worded(effects)
     else:
-        text += ". Nothing spills over to other units."
+        text += ". No regressor reaches other units."
         shown = (
             _worded(effects[is_total]) if fit.model.structure.carry else effects[is_total].droplevel("effect")
         )
@@ -222,17 +224,18 @@ def _curves(fit: Fit) -> list[str]:
     """Of variables whose terms bend. A lone logarithm has its one figure, and an interaction no range of its own."""
     design = fit.model.structure.frame.design
     sources = dict(zip(design.terms, design.sources, strict=True))
+
+    def bends(term: str, variable: str) -> bool:
+        return sources[term] == {variable} and not design.formula.is_bare(variable, term)
+
     bent = [
         change.variable
         for change in changes_of(fit.model).values()
         if change.is_slope
         and not interpretation.is_logarithm(change)
-        and any(
-            sources[term] == {change.variable} and not design.formula.is_bare(change.variable, term)
-            for term in change.terms
-        )
+        and any(bends(term, change.variable) for term in change.terms)
     ]
-    caption = "The average effect if every unit had this value of the variable."
+    caption = "The average slope at each value of the variable."
     caption += f" {len(bent) - _MOST_CURVES} more variables are not shown." * (len(bent) > _MOST_CURVES)
     return [page.figure(fit.plot("effects", parameters=bent[:_MOST_CURVES]), caption)] if bent else []
 

@@ -73,7 +73,7 @@ def test_the_page_combines_a_polynomial_and_adds_the_impacts_of_a_logarithm(colu
     fit = model.fit(200, 2, seed=1, progress=False)
     combined, by_term = section(fit.report(), "Marginal effects").split("Impacts of transformed regressors")
     assert f">{fit.marginal_effects().loc[('hoval', 'total'), 'mean']:.4g}<" in combined
-    assert "if every unit had this value" in combined
+    assert "slope at each value" in combined
     assert f">{fit.impacts().loc[('log(inc)', 'total'), 'mean']:.4g}<" in by_term
     assert "hoval" not in re.sub('src="[^"]*"', "", by_term)
 
