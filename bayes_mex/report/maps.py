@@ -94,10 +94,11 @@ def effect_map(
     chances: pd.Series | None = None,
     centre: float | None = None,
     ratios: bool = False,
+    one_sign: bool = False,
 ) -> Figure:
     """Panels for the `mean` and any `sd` of `table`, and for `chances`. Colours diverge from `centre`, or the median.
 
-    With `ratios`, half and twice the centre are equally far from it.
+    With `ratios`, half and twice the centre are equally far from it. Values of `one_sign` get one hue.
     """
     known = _geometries(shapes, id)
     at = positions(table.index, known.index)
@@ -122,6 +123,8 @@ def effect_map(
         reach = float((table["mean"] - middle).abs().max()) or 1.0
         diverging = Normalize(middle - reach, middle + reach)
     panels = [(title, table["mean"], "RdBu_r", diverging)]
+    if one_sign:
+        panels = [(title, table["mean"], "Reds" if table["mean"].min() > 0 else "Blues_r", Normalize())]
     if "sd" in table:
         panels.append(("Standard deviation", table["sd"], "YlGnBu", Normalize()))
     if chances is not None:

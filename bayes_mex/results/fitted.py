@@ -167,7 +167,7 @@ class Fitted(ABC):
         chosen, when = self._rows_of(period)
         means = pd.Series(values[chosen]).groupby(places[chosen]).mean()
         table = pd.DataFrame({"mean": means.to_numpy()}, ids[means.index])
-        return self._map(shapes, table, f"{title[kind]}{when}", id, 0.0)
+        return self._map(shapes, table, f"{title[kind]}{when}", id)
 
     def _rows_of(self, period: Any) -> tuple[Array | slice, str]:
         """The observations of a period, and words for it."""
@@ -197,11 +197,13 @@ class Fitted(ABC):
             raise BayesMexError(f"{variable} has several contrasts. Name one of {examples(labels, 20)}.")
         table = self.marginal_effects(per_unit=True, variables=labels).xs(labels[0]).xs(effect)
         table = table.iloc[:, :2].set_axis(["mean", "sd"], axis=1)
-        centre = 0.0 if table["mean"].min() <= 0 <= table["mean"].max() else None  # or else the median
-        return self._map(shapes, table, f"{effect.capitalize()} effect of {labels[0]}", id, centre)
+        return self._map(shapes, table, f"{effect.capitalize()} effect of {labels[0]}", id)
 
-    def _map(self, shapes: Any, table: pd.DataFrame, title: str, id: str | None, centre: float | None) -> Any:
+    def _map(self, shapes: Any, table: pd.DataFrame, title: str, id: str | None) -> Any:
         from bayes_mex.report.maps import effect_map
 
+        one_sign = not table["mean"].min() <= 0 <= table["mean"].max()
         column = id or table.index.name or self.model.arguments.get("id") or "id"
-        return effect_map(shapes, table, pd.Series(False, table.index), title, str(column), centre=centre)
+        return effect_map(
+            shapes, table, pd.Series(False, table.index), title, str(column), centre=0.0, one_sign=one_sign
+        )

@@ -126,7 +126,7 @@ def by_place(
 def over_range(
     model: Specification, draws: Draws, names: Sequence[str]
 ) -> dict[str, tuple[pd.DataFrame, Array]]:
-    """Of each variable: its average slope if every unit had one value, in columns (value, effect); its real values."""
+    """Of each variable: its average slope at some values, in columns (value, effect); its real values."""
     terms, changes, grids, real = model.structure.frame.terms, [], {}, {}
     for name in names:
         if not all(own.is_slope for own in changes_of(model, name).values()):

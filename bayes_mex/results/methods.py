@@ -61,7 +61,7 @@ def _model(model: Specification) -> Iterator[str]:
     if frame.periods > 1:
         sample += f" of {frame.units:,} units in {frame.periods:,} periods"
         sample += ", after an initial period that was taken as given" * (structure.carry is not None)
-    yield f"We modelled {frame.design.outcome} with {_kind(model)}, fitted to {sample}."
+    yield f"We modelled {frame.design.outcome} with {_model_name(model)}, fitted to {sample}."
     design, terms = frame.design, frame.terms
     columns = [at for at in terms.own if design.terms[at] not in (INTERCEPT, *terms.folded)]
     # A factor is named once, without its levels.
@@ -84,7 +84,7 @@ def _model(model: Specification) -> Iterator[str]:
         yield f"We left out {dropped:,} of the {len(frame.design.kept):,} rows of the data."
 
 
-def _kind(model: Specification) -> str:
+def _model_name(model: Specification) -> str:
     """The model's name. A paper is cited only where the model is the paper's."""
     structure = model.structure
     carried = structure.carry.process if structure.carry else None

@@ -1,0 +1,1 @@
+"""What `estimate` and `fit` return, and what is computed from one or several results."""
