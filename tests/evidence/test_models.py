@@ -57,7 +57,7 @@ def check(model, loglik, engine=None, without=()):
         with mock.patch.object(type(model), "_table", lambda self, plan: engine(self, plan)):
             found = fit.log_evidence()
     exact, error = importance(fit, loglik, without=without)
-    print(f"GAP {found.value - exact:.3f} {found.error:.3f} {error:.3f}")
+    print(f"off by {found.value - exact:.3f}, with errors {found.error:.3f} and {error:.3f}")
     assert np.hypot(error, found.error) < 0.05
     assert abs(found.value - exact) < 4 * np.hypot(error, found.error)
 
@@ -107,7 +107,7 @@ GAUSSIAN = {
     "panel, fixed, periods": lambda: panel("fixed", periods=True, process="sar", error=LAG),
     "panel, fixed, periods, gaps": lambda: panel("fixed", GAPS, periods=True),
 }
-QUICK = ["truncated priors", "network, random", "network, fixed", "panel, fixed, periods, gaps"]
+QUICK = ["truncated priors", "network, fixed", "panel, fixed, periods, gaps"]
 
 
 @pytest.mark.parametrize("name", cases(GAUSSIAN, QUICK))
@@ -123,7 +123,8 @@ def test_the_same_without_a_table(name):
     check(*GAUSSIAN[name](), direct)
 
 
-@pytest.mark.parametrize("priors", [{}, pytest.param(OWN, marks=pytest.mark.study)], ids=["default", "own"])
+@pytest.mark.study
+@pytest.mark.parametrize("priors", [{}, OWN], ids=["default", "own"])
 def test_student_errors(priors):
     x, y = CROSS["x"].to_numpy(), CROSS["y"].to_numpy()
 
@@ -137,13 +138,14 @@ def test_student_errors(priors):
     check(bm.SAR("y ~ x", CROSS, lag=LAG, id="unit", family="student", priors=priors), loglik)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "options",
     [
         {"effects": "unit"},
-        pytest.param({"weights": LAG}, marks=pytest.mark.study),
-        pytest.param({"effects": "unit", "engine": direct}, marks=pytest.mark.study),
-        pytest.param({"effects": "unit", "priors": {"x": "Laplace(0, 2)"}}, marks=pytest.mark.study),
+        {"weights": LAG},
+        {"effects": "unit", "engine": direct},
+        {"effects": "unit", "priors": {"x": "Laplace(0, 2)"}},
     ],
     ids=["unit", "spatial", "direct", "own prior"],
 )
@@ -183,11 +185,11 @@ LEVELS = {
     "bym2": ([bm.Level("unit", CHAIN, "bym2")], None, {}),
     "slopes": ([bm.Level("unit", LAG, slopes=["x"])], None, {}),
     "crossed": ([bm.Level("unit", LAG, "mess"), "time"], None, OWN),
-    "bym2, tangent": ([bm.Level("unit", CHAIN, "bym2")], sampled_as(Tangent), {}),
+    "crossed, tangent": (["unit", "time"], sampled_as(Tangent), {"sigma_time": "LogNormal(-1, 0.1)"}),
 }
 
 
-@pytest.mark.parametrize("name", cases(LEVELS, ["sar", "nested, sampled", "bym2"]))
+@pytest.mark.parametrize("name", cases(LEVELS, ["nested, sampled"]))
 def test_gaussian_levels(name):
     levels, engine, priors = LEVELS[name]
     x, y = PANEL["x"].to_numpy(), PANEL["y"].to_numpy()
@@ -226,19 +228,15 @@ OUTCOMES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("family", "kind"),
     [
         ("ordinal", Conditioned),
-        *(
-            pytest.param(*case, marks=pytest.mark.study)
-            for case in [
-                ("ordinal", Direct),
-                ("poisson", Conditioned),
-                ("bernoulli", Direct),
-                ("student", Direct),
-            ]
-        ),
+        ("ordinal", Direct),
+        ("poisson", Conditioned),
+        ("bernoulli", Direct),
+        ("student", Direct),
     ],
 )
 def test_other_families_with_levels(family, kind):

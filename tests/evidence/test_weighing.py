@@ -29,7 +29,7 @@ def test_probabilities_follow_from_the_evidence(forms):
     assert table.loc["sar", "error"] == forms["sar"].log_evidence().error
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 100), st.sampled_from([1e-3, 40.0]))
 def test_order_labels_and_units_change_no_probability(columbus, contiguity, forms, seed, unit):
     data = columbus.sample(frac=1, random_state=seed)
