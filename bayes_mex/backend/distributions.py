@@ -161,6 +161,7 @@ class MatrixExponentialNormal(FilteredNormal):
 
     @classmethod
     def dist(cls, weights: Any, alpha: Any, sigma: Any = 1.0, mu: Any = 0.0, **kwargs: Any) -> Any:
+        """The distribution outside a model, as for `pm.draw` and `pm.logp`. Its units are in the weights' order."""
         return super().dist(cls._parameters(weights, alpha, sigma, mu, logdets=True), **kwargs)
 
 
@@ -189,6 +190,7 @@ class SARNormal(FilteredNormal):
 
     @classmethod
     def dist(cls, weights: Any, rho: Any, sigma: Any = 1.0, mu: Any = 0.0, **kwargs: Any) -> Any:
+        """The distribution outside a model, as for `pm.draw` and `pm.logp`. Its units are in the weights' order."""
         return super().dist(cls._parameters(weights, rho, sigma, mu, logdets=True), **kwargs)
 
 

@@ -184,11 +184,18 @@ def spillovers(table: pd.DataFrame, prob: float) -> Any:
 @styled
 def plot_comparison(comparison: pd.DataFrame) -> Any:
     """Plot the result of `compare`: each fit's distance from the best, with one standard error of that distance."""
-    if not isinstance(comparison, pd.DataFrame) or not {"elpd_diff", "dse"} <= set(comparison):
+    columns = set(comparison) if isinstance(comparison, pd.DataFrame) else set()
+    if {"elpd_diff", "dse"} <= columns:
+        gaps, errors = -comparison["elpd_diff"].to_numpy(), comparison["dse"].to_numpy()
+        label = "ELPD less that of the best fit, ± one standard error"
+    elif {"log_bayes_factor", "error"} <= columns:
+        gaps, own = comparison["log_bayes_factor"].to_numpy(), comparison["error"].to_numpy()
+        errors = np.hypot(own, own[gaps.argmax()]) * (gaps < gaps.max())
+        label = "Log Bayes factor against the best fit, ± one numerical error"
+    else:
         raise BayesMexError("plot_comparison takes the table that compare() returns.")
-    gaps, errors = -comparison["elpd_diff"].to_numpy(), comparison["dse"].to_numpy()
     axes, places = _rows(comparison.index, 7, 1.2 + 0.45 * len(gaps))
     axes.hlines(places, gaps - errors, gaps + errors, color="C0")
     axes.plot(gaps, places, **_DOT)
-    axes.set_xlabel("ELPD less that of the best fit, ± one standard error")
+    axes.set_xlabel(label)
     return axes.figure

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_mex.report.console import printable
 
 _DIGITS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "p_value": ".3f", "z": ".2f"}
+_DIGITS["log_evidence"] = ",.2f"
 
 
 def number(value: Any, column: str = "") -> str:

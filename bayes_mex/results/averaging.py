@@ -8,7 +8,8 @@ from collections.abc import Callable, Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_mex.errors import check_choice, check_probability, examples, warn
+from bayes_mex.data.formula.changes import Change
+from bayes_mex.errors import BayesMexError, check_choice, check_probability, examples, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.report.summary import Summary
 from bayes_mex.results.comparison import check_fits, compare
@@ -107,7 +108,18 @@ class Average:
         DataFrame
             The columns of `summary`, indexed by (variable, effect).
         """
+        self._refuse_other_references()
         return self._effects("Marginal effects", lambda fit: fit.run.marginal_effects(), prob, kind)
+
+    def _refuse_other_references(self) -> None:
+        first: dict[str, Change] = {}
+        for fit in self._fits.values():
+            for label, change in fit.model.structure.frame.terms.changes.by_label.items():
+                if (other := first.setdefault(label, change)).reference != change.reference:
+                    raise BayesMexError(
+                        f"{label} is a contrast with {other.reference} in one fit, and with {change.reference} in "
+                        f"another. Give {change.variable} the same reference level in all formulas."
+                    )
 
     def _effects(
         self, title: str, of: Callable[[Posterior], pd.DataFrame], prob: float, kind: str

@@ -64,9 +64,10 @@ def _model(model: Specification) -> Iterator[str]:
     yield f"We modelled {frame.design.outcome} with {_model_name(model)}, fitted to {sample}."
     design, terms = frame.design, frame.terms
     columns = [at for at in terms.own if design.terms[at] not in (INTERCEPT, *terms.folded)]
-    # A factor is named once, without its levels.
+    # A factor or a spline is named once, without its levels or columns.
     names = [
-        re.sub(r"\[.*?\]", "", design.terms[at]) if design.dummies[at] else design.terms[at] for at in columns
+        re.sub(r"\[.*?\]" if design.dummies[at] else r"(?<=\))\[\d+\]", "", design.terms[at])
+        for at in columns
     ]
     regressors = list(dict.fromkeys(names))
     if regressors:

@@ -21,6 +21,7 @@ from bayes_mex.components.structure import Structure
 from bayes_mex.errors import collected, warn
 from bayes_mex.numerics.arrays import Array
 from bayes_mex.progress import Progress
+from bayes_mex.results import software
 from bayes_mex.results.diagnostics import sampler_problems
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.evidence import EXTENDED
@@ -78,6 +79,7 @@ def posterior_of(model: Hooks, planned: Callable[[], Plan], request: Request) ->
     with request.progress.step("Completing and checking the draws", if_slow=True):
         model._complete(sampled, plan, rng)
         sampled.posterior.attrs[EXTENDED] = "no" if request.extend is None else "yes"
+        sampled.posterior.attrs[software.VERSIONS] = software.installed()
         priors, shares, estimate = sampled.priors or model.priors, sampled.modes, plan.estimate
         if plan.rivals and not shares:
             chains = request.settings.chains

@@ -27,6 +27,7 @@ def test_probabilities_follow_from_the_evidence(forms):
     assert table.loc["mess", "log_evidence"] == values["mess"]
     assert table.loc["mess", "probability"] == pytest.approx(1 / (1 + np.exp(values["sar"] - values["mess"])))
     assert table.loc["sar", "error"] == forms["sar"].log_evidence().error
+    assert_allclose(bm.plot_comparison(table).axes[0].lines[-1].get_xdata(), table["log_bayes_factor"])
 
 
 @settings(max_examples=2)
@@ -189,6 +190,15 @@ def test_a_variable_in_another_form_is_not_taken_for_zero(columbus, contiguity, 
         assert_allclose(averaged.impacts().loc["inc", "mean"], smaller.impacts().loc["inc", "mean"])
     expected = sum(averaged.weights[name] * fit.marginal_effects()["mean"] for name, fit in fits.items())
     assert_allclose(averaged.marginal_effects()["mean"], expected)
+
+
+@expects(OWN_WARNINGS, SHORT_CHAINS, "Pareto k exceeds")
+def test_contrasts_with_other_references_are_not_mixed(columbus, contiguity):
+    data = columbus.assign(zone=np.array(["a", "b", "c"])[columbus["id"] % 3])
+    models = {ref: bm.MESS(f"crime ~ relevel(zone, '{ref}')", data, lag=contiguity, id="id") for ref in "ab"}
+    both = bm.average({ref: model.fit(**QUIET) for ref, model in models.items()}, "stacking")
+    with pytest.raises(bm.BayesMexError, match="contrast with a in one fit, and with b in another"):
+        both.marginal_effects()
 
 
 @expects(OWN_WARNINGS, "Pareto k")

@@ -56,7 +56,8 @@ def test_the_figures_are_the_fits(columbus_fit):
         assert expected in text
 
 
-def test_versions_are_claimed_for_the_fit_only_if_it_recorded_them():
+def test_versions_are_claimed_for_the_fit_only_if_it_recorded_them(columbus_fit):
+    assert f"was made with {software.installed()}" in paragraph(columbus_fit)
     fit = bm.load(SAVED / "sar.nc")
     assert "was made with" not in paragraph(fit)
     fit.idata["posterior"].attrs[software.VERSIONS] = "bayes_mex 0.0.1"

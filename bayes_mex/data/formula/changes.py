@@ -189,7 +189,7 @@ class Variable:
     ) -> Change:
         """`values` have the columns of `_evaluated`."""
         terms = self.design.terms
-        changed = np.compress(values.any(axis=0)[self.columns], self.columns)
+        changed = np.compress(values[:, self.columns].any(axis=0), self.columns)
         shift = self._shift(values, patterns, changed.tolist())
         missed = np.abs(values[:, len(terms) + 1 :]).max(initial=0)
         moved = [at for at in shift.columns if at < len(terms)]
