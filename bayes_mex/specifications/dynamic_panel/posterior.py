@@ -126,8 +126,8 @@ class DynamicPosterior(PanelPosterior):
             )
         if share < 1:
             notes.append(
-                f"Long-run {name} exist only for the {share:.1%} of draws that are stationary. Near a unit root "
-                "they grow without bound, so read their intervals, not their means."
+                f"Long-run {name} exist only for the {min(share, 0.999):.1%} of draws that are stationary. Near "
+                "a unit root they grow without bound, so read their intervals, not their means."
             )
         if share < _SURE:
             warn(notes[0])
