@@ -101,7 +101,7 @@ class Variable:
         is_alone = len(self.columns) == 1 and not self._others
         if is_alone and self.design.formula.is_bare(self.name, self.design.terms[self.columns[0]]):
             patterns, _ = self._patterns(())
-            slopes = np.eye(1, len(self.design.terms) + 1, self.columns[0])
+            slopes = np.ones((1, 1))
         else:
             patterns, rows = self._patterns({self.name, *self._others})
             slopes = self._slopes(rows, self.numbers[rows])
@@ -117,9 +117,7 @@ class Variable:
             stacked, shape = (np.tile(rows, len(some)), some.repeat(len(rows))), (len(some), len(rows), -1)
             starts, slopes = self._evaluated(*stacked).reshape(shape), self._slopes(*stacked).reshape(shape)
             for start, slope in zip(starts, slopes, strict=True):
-                found.append(
-                    self._change(self.name, slope, patterns, self._shift(start, patterns, self.columns))
-                )
+                found.append(self._change(self.name, slope, patterns, self._start(start, patterns)))
         return found
 
     def _slopes(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -144,15 +142,17 @@ class Variable:
         column = self.design.data[self.name]
         codes, levels = as_levels(column)
         patterns, rows = self._patterns(self._others)
-        if len(levels) * len(rows) * len(self.design.terms) > _MOST_CELLS:
+        if len(levels) * len(rows) * len(self.columns) > _MOST_CELLS:
             raise Undefined(f"has too many levels ({len(levels):,}) for the terms that it interacts with")
         examples = column.iloc[np.unique(codes, return_index=True)[1]]
         stacked = self._evaluated(np.tile(rows, len(levels)), examples.repeat(len(rows)).array)
         if not np.isfinite(stacked).all():
             raise Undefined("gives a term that is undefined at some of its levels")
         by_level = stacked.reshape(len(levels), len(rows), -1)
-        base = int(np.argmin(by_level[..., self.columns].any(axis=(1, 2))))  # the first that has no dummy
-        start, found = self._shift(by_level[base], patterns, self.columns), list[Change | str]()
+        base = int(
+            np.argmin(by_level[..., : len(self.columns)].any(axis=(1, 2)))
+        )  # the first that has no dummy
+        start, found = self._start(by_level[base], patterns), list[Change | str]()
         for at in np.delete(np.arange(len(levels)), base):
             label = f"{self.name}[T.{levels[at]}]" if self.is_factor else self.name
             try:
@@ -173,25 +173,27 @@ class Variable:
         return codes, np.unique(codes, return_index=True)[1]
 
     def _evaluated(self, rows: np.ndarray, values: Any) -> np.ndarray:
-        """Some rows with other values of this variable: the design, the offset, and what its dropped columns miss."""
+        """Some rows with other values of this variable: its `columns`, then what they miss of dropped ones."""
         table = self.design.data.iloc[rows].assign(**{self.name: values})
         with collected():  # a step past the end of a spline is harmless
-            matrix, missed = self.design.with_missed(table)
-            offset = self.design.formula.offset(table, table.index)
-        return np.column_stack([matrix, np.zeros(len(rows)) if offset is None else offset, missed])
+            matrix, missed = self.design.made_of(self.name, table)
+            offset = (
+                self.design.formula.offset(table, table.index)
+                if len(self.columns) > matrix.shape[1]
+                else None
+            )
+        return np.column_stack([matrix, missed] if offset is None else [matrix, offset, missed])
 
-    @staticmethod
-    def _shift(values: np.ndarray, patterns: np.ndarray, columns: Sequence[int]) -> Shift:
-        return Shift(columns, values[:, columns], patterns)
+    def _start(self, values: np.ndarray, patterns: np.ndarray) -> Shift:
+        return Shift(self.columns, values[:, : len(self.columns)], patterns)
 
     def _change(
         self, label: str, values: np.ndarray, patterns: np.ndarray, start: Shift | None, *contrast: Any
     ) -> Change:
         """`values` have the columns of `_evaluated`."""
-        terms = self.design.terms
-        changed = np.compress(values[:, self.columns].any(axis=0), self.columns)
-        shift = self._shift(values, patterns, changed.tolist())
-        missed = np.abs(values[:, len(terms) + 1 :]).max(initial=0)
+        terms, (own, rest) = self.design.terms, np.split(values, [len(self.columns)], axis=1)
+        changed, missed = own.any(axis=0), np.abs(rest).max(initial=0)
+        shift = Shift(np.compress(changed, self.columns).tolist(), own[:, changed], patterns)
         moved = [at for at in shift.columns if at < len(terms)]
         if missed > 1e-6 * np.abs(shift.values).max(initial=0) or not set(moved) <= self._own:
             raise Undefined("needs a term that was dropped, so the data do not identify its effect")

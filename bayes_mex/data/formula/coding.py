@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -60,6 +61,22 @@ class Coding:
                 return np.asarray(coded)
             matrix = matrix if start else np.empty((rows, len(self._labels)))
             matrix[part] = coded
+        return matrix
+
+    def some_columns(self, values: dict[int, Any], rows: int, columns: Sequence[int]) -> np.ndarray:
+        """Of a later matrix. `values` need only the variables of these columns."""
+        spec = self._spec.subset(
+            [term for term, at in self._spec.term_indices.items() if set(at) & set(columns)]
+        )
+        places = [list(spec.column_names).index(self._spec.column_names[at]) for at in columns]
+        values = values | {at: self._truths(at, values[at]) for at in self._logical if at in values}
+        matrix = np.empty((rows, len(columns)))
+        for start in range(0, rows, ROWS_AT_ONCE):
+            part = slice(start, min(start + ROWS_AT_ONCE, rows))
+            coded = self._coded(
+                {at: _some(value, part) for at, value in values.items()}, part.stop - start, spec
+            )
+            matrix[part] = np.asarray(coded, dtype=float)[:, places]
         return matrix
 
     def _coded(self, values: dict[int, Any], rows: int, spec: Any = None) -> Any:
@@ -135,7 +152,7 @@ class Coding:
         """For each column, whether factors alone made it. The intercept counts."""
         return np.array([self._parts(name) <= self._factors for name in self._spec.column_names], dtype=bool)
 
-    @property
+    @cached_property
     def variables(self) -> list[frozenset[int]]:
         """For each column, the numbers of the variables whose product it is."""
         return [frozenset(self._parts(name)) for name in self._spec.column_names]

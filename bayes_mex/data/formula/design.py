@@ -214,11 +214,13 @@ class Design:
                 )
         return matrix[:, self._columns] if self._dropped else matrix
 
-    def with_missed(self, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The same, unchecked, and the part of each dropped column that the others do not explain in these rows."""
-        matrix = self.formula.regressors(data)
-        missed = [matrix[:, at] - matrix @ parts for at, parts in self._dropped.items()]
-        return matrix[:, self._columns], np.reshape(missed, (len(missed), len(data))).T
+    def made_of(self, name: str, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """For other data, unchecked: the columns that a variable enters, and what they miss of each dropped one."""
+        formula = self.formula
+        used = [at for at, own in enumerate(formula.coding.variables) if name in formula.columns_of(own)]
+        matrix = formula.some_regressors(data, used)
+        missed = [matrix @ (np.equal(used, at) - parts[used]) for at, parts in self._dropped.items()]
+        return matrix[:, np.isin(used, self._columns)], np.reshape(missed, (len(missed), len(data))).T
 
     @cached_property
     def formula_terms(self) -> list[frozenset[int]]:

@@ -300,3 +300,13 @@ class Formula:
                 pairs = zip(self._variables.items(), evaluations, strict=True)
                 logical = [at for (at, variable), evaluation in pairs if evaluation.is_logical(variable.tree)]
             return self.coding.matrix(values, len(data), logical)
+
+    def some_regressors(self, data: pd.DataFrame, columns: Sequence[int]) -> np.ndarray:
+        """Some columns of the design matrix of other data, at the cost of those alone."""
+        by_column = self.coding.variables
+        variables = {at: self._variables[at] for column in columns for at in by_column[column]}
+        with self._explained():
+            evaluations = self._evaluations(list(variables.values()), data, None, self._memory)
+            pairs = zip(variables.items(), evaluations, strict=True)
+            values = {at: evaluation.variable(variable.tree) for (at, variable), evaluation in pairs}
+            return self.coding.some_columns(values, len(data), columns)
