@@ -70,8 +70,12 @@ class Draws:
 
     def thinned(self, chains: int, most: int) -> Draws:
         """At most so many evenly spaced draws of each chain."""
+        return self.take(self.spaced_rows(chains, most))
+
+    def spaced_rows(self, chains: int, most: int) -> Array:
+        """The rows that `thinned` takes."""
         length = len(self) // chains
-        return self.take((length * np.arange(chains)[:, None] + spaced(length, most)).ravel())
+        return (length * np.arange(chains)[:, None] + spaced(length, most)).ravel()
 
 
 def spaced(length: int, most: int) -> Array:

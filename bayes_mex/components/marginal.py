@@ -17,7 +17,7 @@ from bayes_mex.components.inverse_links import Link, is_linear, links
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.formula.changes import Change, Shift
 from bayes_mex.errors import warn
-from bayes_mex.numerics.arrays import Array, Sparse
+from bayes_mex.numerics.arrays import Array
 from bayes_mex.numerics.chebyshev import tabulate_over
 from bayes_mex.numerics.groups import Groups
 from bayes_mex.numerics.multipliers import diagonals, weighted_multipliers
@@ -55,11 +55,6 @@ def labelled(averages: Array, labels: Sequence[object]) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(len(averages), -1), columns=columns)
 
 
-def _context(structure: Structure) -> Sparse | None:
-    terms = structure.frame.terms
-    return terms.context if terms.lagged else None
-
-
 def _coefficients(structure: Structure, draws: Draws, columns: Sequence[int]) -> Array:
     """As [draw, column, own or contextual]. An offset's is one, and that of a dropped term zero."""
     terms = structure.frame.terms
@@ -80,7 +75,7 @@ def _proportional(
     frame, lag = structure.frame, structure.lag
     if multipliers is None:
         values = draws[lag.name] if lag else np.zeros(len(draws))
-        multipliers = functools.partial(weighted_multipliers, lag, values, _context(structure))
+        multipliers = functools.partial(weighted_multipliers, lag, values, frame.terms.used_context)
     # Columns that shift alike in all rows share the multipliers of a column of ones.
     shifts = [change.shift for change in changes]
     varying = [frame.by_unit(own.values[:, ~own.is_constant][own.patterns]) for own in shifts]
@@ -118,16 +113,15 @@ class UnitEffects:
 
     def __init__(self, structure: Structure, draws: Draws) -> None:
         self.structure, self.draws, self.frame = structure, draws, structure.frame
-        self._context = _context(structure)
+        self._context = structure.frame.terms.used_context
 
     def of(self, changes: Sequence[Change]) -> Iterator[tuple[slice, int, list[Array]]]:
         """For a few draws at a time, each change's number and its two effects."""
         reaches = [self._reach(change) for change in changes]
         starts = {own.start for own in changes if own.start and not is_linear(self.structure)}
         to_start = {start: self._to_start(start) for start in starts}
-        kinds = (
-            2 if self.structure.lag is not None or self._context is not None else 1
-        )  # or both effects are equal
+        spills = self.structure.lag is not None or self._context is not None
+        kinds = 2 if spills else 1  # without spillovers, the total effect is the direct one
         for part, link in links(self.structure, self.draws):
             moved = None if link is None else _Moved(link, {start: to_start[start](part) for start in starts})
             for at, (change, reach) in enumerate(zip(changes, reaches, strict=True)):

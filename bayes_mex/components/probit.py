@@ -167,7 +167,7 @@ class LatentStructure(Structure):
     def impacts(self, draws: Draws) -> pd.DataFrame:
         """The latent impacts of each unit, times the slope of its probability (LeSage et al. 2011), averaged."""
         terms, n = self.frame.terms, len(self.frame.y)
-        context = terms.context if terms.lagged else None
+        context = terms.used_context
         ones, zeros = np.ones(n), np.zeros(n)
         sums = np.column_stack([ones, zeros if context is None else context @ ones])
         if (lag := self.lag) is None:

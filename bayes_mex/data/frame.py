@@ -137,6 +137,11 @@ class Terms:
         return [self.design.terms[at] for at in self.lagged]
 
     @property
+    def used_context(self) -> Sparse | None:
+        """The contextual weights, if any contextual term is left."""
+        return self.context if self.lagged else None
+
+    @property
     def folded(self) -> list[str]:
         """The period effects, for which printed results have one line."""
         return [*(name for name in self.own_periods if name in self.names), *self.periods]

@@ -44,9 +44,8 @@ def _power_averages(lag: Filter, context: Sparse | None, shifts: Array, probes: 
         return averages
 
     sources, total = _sources(lag.n, probes), np.zeros((orders, shifts.shape[1], 2, 2))
-    while batch := list(
-        itertools.islice(sources, threads.allowed() + 1)
-    ):  # all blocks at once could fill the memory
+    # All blocks at once could fill the memory.
+    while batch := list(itertools.islice(sources, threads.allowed() + 1)):
         total = sum(threads.mapped(of_block, batch), total)
     return total
 

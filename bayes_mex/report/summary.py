@@ -60,10 +60,6 @@ class Summary(pd.DataFrame):
         return summary
 
     @staticmethod
-    def title_of(summary: pd.DataFrame) -> str:
-        return str(summary._title)
-
-    @staticmethod
     def notes_of(summary: pd.DataFrame) -> list[str]:
         """The notes that print under a table. A plain DataFrame has none."""
         return list(summary._notes) if isinstance(summary, Summary) else []

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, cast
+from functools import partial
+from typing import Protocol, cast
 
-from bayes_mex.errors import BayesMexError, check_count, collected, warn
+from bayes_mex.errors import BayesMexError, check_count, warn
 from bayes_mex.numerics.arrays import Array
-from bayes_mex.results.run import Run
+from bayes_mex.results.run import Fit, Run
 
 EXTENDED = "extended"  # an attribute of the posterior group: "yes" or "no". Older files lack it
 BY_PREDICTION = "Or compare by criterion='loo', and average by='stacking'."
@@ -45,18 +45,8 @@ class Evidence:
         return "\n".join([head, *(textwrap.fill(note, 110, subsequent_indent="  ") for note in self.notes)])
 
 
-class Fit(Protocol):
-    """What the evidence uses of a `Posterior`."""
-
-    idata: Any
-    run: Run
-
-
 class Integrable(Protocol):
     def _evidence(self, run: Run, seed: int, saved_lp: Array | None) -> Evidence: ...
-
-
-_KNOWN: weakref.WeakKeyDictionary[Run, dict[int, tuple[Evidence, list[str]]]] = weakref.WeakKeyDictionary()
 
 
 def log_evidence(fit: Fit, seed: int | None) -> Evidence:
@@ -65,14 +55,10 @@ def log_evidence(fit: Fit, seed: int | None) -> Evidence:
     seed = run.record.seed if seed is None else seed
     check_count("seed", seed, 0)
     _refuse_other_posteriors(run, extended)
-    known = _KNOWN.setdefault(run, {})
-    if seed not in known:
-        saved_lp = None if extended else fit.idata["sample_stats"]["lp"].to_numpy().ravel()
-        with run.working("Computing the evidence"), collected() as problems:
-            known[seed] = cast(Integrable, run.model)._evidence(run, int(seed), saved_lp), problems
-    evidence, problems = known[seed]
-    for problem in problems:
-        warn(problem)
+    saved_lp = None if extended else fit.idata["sample_stats"]["lp"].to_numpy().ravel()
+    integrate = partial(cast(Integrable, run.model)._evidence, run, int(seed), saved_lp)
+    with run.working("Computing the evidence"):
+        evidence = run.once(f"evidence {seed}", integrate)
     if (error := evidence.error) > _IMPRECISE:
         warn(
             f"The log evidence has a numerical error of {error:.2g}, so smaller differences between fits than "

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mex.components.families import YesOrNo
+from bayes_mex.components.inverse_links import is_linear
 from bayes_mex.components.varying import Varying
 from bayes_mex.data.formula.changes import Change
 from bayes_mex.results.marginal import changes_of, scale_of
@@ -121,16 +122,15 @@ def caveat(model: Specification) -> str:
 
 def _sentence(fit: Fit, change: Change, figures: pd.DataFrame) -> str:
     structure, outcome = fit.model.structure, _Outcome.of(fit.model)
-    is_linear = structure.family.additive and structure.transformation is None
     if not change.is_slope:
         step, is_exact = 1.0, True
         setting = f"{change.variable} at {_level(change.level)} instead of {_level(change.reference)}"
     elif is_logarithm(change) and (by_term := _of_term(fit, change.terms[0])) is not None:
         percent = 1 if outcome.is_logged else 10
-        step, is_exact, figures = math.log1p(percent / 100), is_linear, by_term
+        step, is_exact, figures = math.log1p(percent / 100), is_linear(structure), by_term
         setting = f"{change.variable} higher by {percent}%"
     else:
-        is_exact = is_linear and change.is_plain
+        is_exact = is_linear(structure) and change.is_plain
         step = _step(structure.frame.design.data[change.variable], 1.0 if is_exact else 0.1)
         setting = f"{change.variable} higher by {step:,.12g}"
     figures, now = step * figures, " in the same period" * (structure.carry is not None)

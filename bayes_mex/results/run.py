@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayes_mex.checks.finding import Finding
 from bayes_mex.checks.spread import sandwich
-from bayes_mex.components.draws import Draws, describe, spaced
+from bayes_mex.components.draws import Draws, describe
 from bayes_mex.components.probit import LATENT
 from bayes_mex.components.structure import Structure
 from bayes_mex.data.frame import Frame
@@ -30,6 +30,8 @@ from bayes_mex.results.diagnostics import convergence
 from bayes_mex.results.estimate import Estimate
 from bayes_mex.results.fitted import predictions
 from bayes_mex.results.model import Specification, impacts_of
+
+Kept = TypeVar("Kept")
 
 EFFICIENCY = "loo_efficiency"  # an attribute of the posterior group
 MOST_CELLS = 25_000_000  # draws times observations in an array of the default size: 200 MB
@@ -111,10 +113,10 @@ class Run:
         return self.draws.thinned(self.chains, draws)
 
     @cached_property
-    def _kept(self) -> dict[str, tuple[pd.DataFrame, list[str]]]:
+    def _kept(self) -> dict[str, tuple[Any, list[str]]]:
         return {}
 
-    def _once(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
         """Computed once, with its warnings given each time."""
         if name not in self._kept:
             with collected() as problems:
@@ -126,22 +128,19 @@ class Run:
 
     def impacts(self) -> pd.DataFrame:
         """Of each draw."""
-        return self._once("impacts", lambda: impacts_of(self.model, self.draws))
+        return self.once("impacts", lambda: impacts_of(self.model, self.draws))
 
     def marginal_effects(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Of each draw, or in a large non-linear model of evenly spaced ones."""
         changes = marginal.changes_of(self.model, variables)
         most = marginal.affordable_draws(self.model, changes) or len(self.draws)
         draws = self.draws.thinned(self.chains, -(-most // self.chains))
-        return self._once(f"effects {list(changes)}", lambda: marginal.averages(self.model, draws, changes))
+        return self.once(f"effects {list(changes)}", lambda: marginal.averages(self.model, draws, changes))
 
     def predictions(self) -> pd.DataFrame:
         """Means over evenly spaced draws. The more rows, the less the draws differ, and the fewer are needed."""
-        length, wanted = (
-            len(self.draws) // self.chains,
-            np.clip(_PREDICTED_CELLS // len(self.labels), 20, 1000),
-        )
-        rows = (length * np.arange(self.chains)[:, None] + spaced(length, -(-wanted // self.chains))).ravel()
+        wanted = np.clip(_PREDICTED_CELLS // len(self.labels), 20, 1000)
+        rows = self.draws.spaced_rows(self.chains, -(-wanted // self.chains))
         draws = self.draws.take(rows)
 
         def pointwise() -> Callable[[Array], Array]:
@@ -154,7 +153,7 @@ class Run:
                 else self.model.pointwise(draws)
             )
 
-        return self._once("predictions", lambda: predictions(self.model, draws, pointwise))
+        return self.once("predictions", lambda: predictions(self.model, draws, pointwise))
 
     @cached_property
     def pointwise(self) -> Callable[[Array], Array]:

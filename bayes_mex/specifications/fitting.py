@@ -62,13 +62,16 @@ class Request:
     target_accept: float | None
 
     def settings_for(self, likelihood: Likelihood) -> Settings:
-        """A likelihood may name the tuning steps and the acceptance rate that suit it."""
-        tune, accept = getattr(likelihood, "tuning", (self.settings.tune, self.settings.target_accept))
-        return replace(
-            self.settings,
-            tune=tune if self.tune is None else self.tune,
-            target_accept=self.target_accept or accept,
-        )
+        """What the user gave goes before what suits the likelihood."""
+        own = tuned(self.settings, likelihood)
+        tune = own.tune if self.tune is None else self.tune
+        return replace(own, tune=tune, target_accept=self.target_accept or own.target_accept)
+
+
+def tuned(settings: Settings, likelihood: Likelihood) -> Settings:
+    """A likelihood may name the tuning steps and the acceptance rate that suit it."""
+    tune, accept = getattr(likelihood, "tuning", (settings.tune, settings.target_accept))
+    return replace(settings, tune=tune, target_accept=accept)
 
 
 def posterior_of(model: Hooks, planned: Callable[[], Plan], request: Request) -> Posterior:

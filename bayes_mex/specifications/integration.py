@@ -27,7 +27,7 @@ from bayes_mex.results.evidence import BY_PREDICTION, Evidence
 from bayes_mex.results.run import Run
 from bayes_mex.specifications import mixing, provenance
 from bayes_mex.specifications.contrasts import Contrasts, within_groups
-from bayes_mex.specifications.fitting import Hooks, Sampler, starts
+from bayes_mex.specifications.fitting import Hooks, Sampler, starts, tuned
 from bayes_mex.specifications.plan import Plan
 
 _CHAINS, _FEWEST_DRAWS = 4, 1000
@@ -94,9 +94,9 @@ def _log_prior_mass(structure: Structure) -> float:
 
 def _sampled(sampler: Sampler, likelihood: Likelihood) -> Chains:
     """With shorter steps, if the usual ones diverge."""
-    tune, accept = getattr(likelihood, "tuning", (sampler.settings.tune, sampler.settings.target_accept))
-    for options in ({"tune": tune, "target_accept": accept}, {"tune": 1000, "target_accept": 0.99}):
-        chains = replace(sampler, settings=replace(sampler.settings, **options)).checked(likelihood)
+    usual = tuned(sampler.settings, likelihood)
+    for settings in (usual, replace(usual, tune=1000, target_accept=0.99)):
+        chains = replace(sampler, settings=settings).checked(likelihood)
         if (share := float(chains.statistics["diverging"].mean())) <= _DIVERGENT:
             return chains
     raise BayesMexError(

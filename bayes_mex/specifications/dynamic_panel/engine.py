@@ -117,7 +117,7 @@ class DynamicEngine(PanelEngine):
     @cached_property
     def dynamics(self) -> Dynamics:
         terms = self.layout.terms
-        return Dynamics(self.transition, terms.context if terms.lagged else None)
+        return Dynamics(self.transition, terms.used_context)
 
     @cached_property
     def adjustment(self) -> Adjustment:
